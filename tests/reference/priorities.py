@@ -45,4 +45,4 @@ class ExplicitPriorities:
         released = {page for page in self.marked if page[0] not in self.isolated}
         self.marked -= released
         self.priority = {page: value for page, value in self.priority.items() if page[0] in self.isolated}
-        self.priority.update((page, self._draw(page, self.phase)) for page in released)
+        self.priority.update((page, self._draw(page, self.phase)) for page in sorted(released))

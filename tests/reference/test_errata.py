@@ -44,7 +44,7 @@ def test_the_printed_program_can_cost_more_than_a_real_schedule():
     pytest.importorskip("scipy")
     case = written("a0 b0", "b0 a0 b0 a1 b0", a=1)
     assert brute_force_optimum(case) == fractional_optimum(*case) == 1
-    assert printed_optimum(*case) > 1
+    assert printed_optimum(*case) == 2
 
 
 def test_the_excess_of_the_printed_program_grows_with_the_run():
