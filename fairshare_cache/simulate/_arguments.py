@@ -1,0 +1,113 @@
+"""The command line."""
+
+import argparse
+import re
+from typing import NoReturn
+
+from ._floods import FLOOD_KINDS
+from ._planner import DEFAULT_HEADROOM
+from ._requests import quoted
+from ._tenants import printable
+
+_WHOLE_NUMBER = re.compile(r"[0-9]{1,18}|[0-9]{1,3}(_[0-9]{3}){1,5}")
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"fairshare-cache: {printable(message)} (see {self.prog} --help)\n")
+
+
+def build_parser() -> argparse.ArgumentParser:
+    parser = _Parser(prog="fairshare-cache", description="Try reserves on a trace, or have them chosen.")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="{simulate,plan}")
+
+    summary = "Replay a trace through ReservedCache, a shared LRU, an LRU per tenant and Belady's optimum."
+    simulate = commands.add_parser("simulate", help=summary, description=summary)
+    _add_common_arguments(simulate)
+    simulate.add_argument(
+        "--reserve",
+        action="append",
+        default=[],
+        type=_named_amount,
+        metavar="TENANT=AMOUNT",
+        help="a fixed reserve, such as acme=200 or acme=20%%; may be repeated",
+    )
+    simulate.add_argument("--reserves", metavar="FILE", help="fixed reserves from plan --json")
+    simulate.add_argument(
+        "--default-reserve", type=_amount, metavar="AMOUNT", help="for the other tenants (default: auto)"
+    )
+    simulate.add_argument(
+        "--flood", choices=FLOOD_KINDS, help="add a tenant that floods the cache after a fifth of the trace"
+    )
+    simulate.add_argument("--seed", type=int, default=0, metavar="N", help="for random choices (default: 0)")
+
+    summary = "Propose fixed reserves from each tenant's miss-ratio curve."
+    plan = commands.add_parser("plan", help=summary, description=summary)
+    _add_common_arguments(plan)
+    plan.add_argument(
+        "--headroom",
+        type=_percentage,
+        default=DEFAULT_HEADROOM,
+        metavar="PERCENT",
+        help=f"the share of the cache to leave unreserved (default: {DEFAULT_HEADROOM:.0%}%)",
+    )
+    return parser
+
+
+def _add_common_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("trace", metavar="TRACE", help="CSV, TSV, JSON Lines or a recording; - for stdin")
+    parser.add_argument(
+        "--maxsize",
+        type=_positive,
+        required=True,
+        metavar="N",
+        help="the cache's size: entries, or with --sizes the trace's unit",
+    )
+    parser.add_argument("--sizes", action="store_true", help="weigh entries by the size column")
+    parser.add_argument("--json", action="store_true", help="print JSON, with every tenant")
+    parser.add_argument("--plot", metavar="FILE", help="also draw a plot, such as plot.png or plot.svg")
+    parser.add_argument(
+        "--top", type=_positive, default=20, metavar="N", help="tenants to list in the table (default: 20)"
+    )
+
+    trace = parser.add_argument_group("reading the trace")
+    trace.add_argument("--tenant-column", default="tenant", metavar="NAME", help="default: tenant")
+    trace.add_argument("--key-column", default="key", metavar="NAME", help="default: key")
+    trace.add_argument("--size-column", metavar="NAME", help="default: size; implies --sizes")
+    trace.add_argument("--no-header", action="store_true", help="columns are given by number, from 1")
+    trace.add_argument("--separator", type=_separator, metavar="CHAR", help="default: as in the header")
+    trace.add_argument("--encoding", metavar="NAME", help="needed for a code page, such as cp1252")
+    trace.add_argument("--integer-tenants", action="store_true", help="read the tenant 42 as an int")
+
+
+def _positive(text: str) -> int:
+    if not _WHOLE_NUMBER.fullmatch(text) or not int(text):
+        raise argparse.ArgumentTypeError(f"{quoted(text)} is not a whole number above 0, such as 1000")
+    return int(text)
+
+
+def _percentage(text: str) -> float:
+    if not re.fullmatch(r"[0-9]{1,2}(\.[0-9]+)?%|0", text):
+        raise argparse.ArgumentTypeError(f"{quoted(text)} is not a percentage below 100, such as 10%")
+    return float(text.removesuffix("%")) / 100
+
+
+def _amount(text: str) -> float | str:
+    """Percentages and mistakes stay text, for the cache to judge."""
+    for number in int, float:
+        try:
+            return number(text)
+        except ValueError:
+            pass
+    return text.strip()
+
+
+def _named_amount(text: str) -> tuple[str, float | str]:
+    tenant, equals, amount = text.rpartition("=")
+    if not equals or not amount:
+        raise argparse.ArgumentTypeError(f"{quoted(text)} is not TENANT=AMOUNT, such as acme=200")
+    return tenant, _amount(amount)
+
+
+def _separator(text: str) -> str:
+    return "\t" if text in ("tab", r"\t") else text
