@@ -1,0 +1,187 @@
+"""Per-tenant metrics for `prometheus_client`. Needs the `prometheus` extra."""
+
+import hashlib
+import inspect
+import logging
+import re
+import threading
+from collections import Counter, defaultdict
+from collections.abc import Hashable, Iterable, Mapping
+from enum import Enum
+from typing import Any, Protocol
+
+try:
+    from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
+    from prometheus_client.registry import Collector
+except ImportError as error:
+    raise ImportError(
+        'fairshare_cache.prometheus needs the prometheus extra. In a clone, run: pip install ".[prometheus]"'
+    ) from error
+
+from fairshare_cache import Stats
+
+__all__ = ["OTHER_TENANTS", "ReservedCacheCollector"]
+
+OTHER_TENANTS = "(other)"
+"""The `tenant` label of the series that sums all tenants without one of their own."""
+
+_COUNTERS = {
+    "hits": "Lookups that found an entry.",
+    "misses": "Lookups that found no entry.",
+    "evictions": "Entries evicted, for any tenant.",
+    "evicted_by_others": "Entries evicted to make room for another tenant.",
+    "expirations": "Entries that outlived their ttl.",
+    "refusals": "Stores refused for lack of room.",
+}
+_GAUGES = {
+    "entries": "Entries held.",
+    "size": "Room held, in the units of maxsize.",
+    "reserve": "Current reserve, in the units of maxsize.",
+}
+_MAX_LABEL_LENGTH = 128
+_LIFETIME_LABELS_PER_PLACE = 10
+# Added to a scrape's lookups, so that a stray request to an idle cache is no large share.
+_BACKGROUND_LOOKUPS = 100
+
+_logger = logging.getLogger("fairshare_cache")
+
+
+class _HasStats(Protocol):
+    def stats(self) -> Stats: ...
+
+    def tenant_stats(self) -> Mapping[Any, Stats]: ...
+
+
+class ReservedCacheCollector(Collector):
+    """Exports a cache's statistics by tenant: `REGISTRY.register(ReservedCacheCollector(cache))`.
+
+    Metrics are called `fairshare_cache_hits_total` and so on, or `fairshare_cache_<name>_hits_total`
+    with a `name`, which lets several caches share a registry. At most `max_tenants` tenants have series
+    of their own, and the rest are summed under `tenant="(other)"`.
+    """
+
+    def __init__(self, cache: _HasStats, name: str = "", max_tenants: int = 100) -> None:
+        if not hasattr(cache, "tenant_stats"):
+            raise TypeError(
+                f"cache must have tenant_stats(), and a {type(cache).__name__} does not. "
+                "For a decorated function, pass its .cache"
+            )
+        if inspect.iscoroutinefunction(cache.tenant_stats):
+            raise TypeError("A scrape cannot await. Pass a synchronous cache opened on the same name")
+        if not isinstance(name, str):
+            raise TypeError(f"name must be a string, not {name!r}")
+        if isinstance(max_tenants, bool) or not isinstance(max_tenants, int) or max_tenants < 0:
+            raise ValueError(f"max_tenants must be a whole number, 0 or more, not {max_tenants!r}")
+        self._cache = cache
+        self._name = _label(name) or "default"
+        # The exposition formats allow each metric name once, so a label alone cannot separate caches.
+        self._prefix = f"fairshare_cache_{re.sub(r'[^a-zA-Z0-9]', '_', name)}" if name else "fairshare_cache"
+        self._places = _Places(max_tenants)
+        self._lock = threading.Lock()
+        self._last_total: Stats | None = None
+        self._last_tenants: Mapping[Hashable, Stats] = {}
+        # Sums of increases, because the cache may forget a tenant and count it from 0 again.
+        self._counts: defaultdict[str, Counter[str]] = defaultdict(Counter)
+        self._unlabelled: Counter[str] = Counter()
+
+    def describe(self) -> Iterable[Metric]:
+        return list(self._empty_families().values())
+
+    def collect(self) -> Iterable[Metric]:
+        with self._lock:
+            try:
+                tenants = dict(self._cache.tenant_stats())
+                total = self._cache.stats()
+            except Exception as error:
+                # A cache server that is down must not take the service's other metrics with it.
+                _logger.warning("No metrics for the cache %r in this scrape: %r", self._name, error)
+                return []
+            series = self._advance(total, tenants)
+        families = self._empty_families()
+        for label, values in series.items():
+            for field, family in families.items():
+                family.add_metric([self._name, label], values[field])
+        return list(families.values())
+
+    def _empty_families(self) -> dict[str, CounterMetricFamily | GaugeMetricFamily]:
+        return {
+            field: kind(f"{self._prefix}_{field}", meaning, labels=["cache", "tenant"])
+            for kind, fields in ((CounterMetricFamily, _COUNTERS), (GaugeMetricFamily, _GAUGES))
+            for field, meaning in fields.items()
+        }
+
+    def _advance(self, total: Stats, tenants: Mapping[Hashable, Stats]) -> dict[str, Counter[str]]:
+        """Take in a snapshot, and return each series' values by field."""
+        increases: defaultdict[str, Counter[str]] = defaultdict(Counter)
+        levels: defaultdict[str, Counter[str]] = defaultdict(Counter)
+        for tenant, stats in tenants.items():
+            label = _label(tenant)
+            increases[label].update(_increase(self._last_tenants.get(tenant), stats))
+            levels[label].update({field: getattr(stats, field) for field in _GAUGES})
+        self._unlabelled.update(_increase(self._last_total, total))
+        self._last_total, self._last_tenants = total, tenants
+
+        self._places.reassign(_prominence(increases, levels))
+        series = {}
+        for label in sorted(self._places.holders):
+            self._counts[label].update(increases[label])
+            self._unlabelled.subtract(increases[label])
+            series[label] = self._counts[label] + levels.pop(label, Counter())
+        # The two snapshots are not of one instant, so their difference can dip. Keep its maximum.
+        self._counts[OTHER_TENANTS] |= self._unlabelled
+        if levels or self._counts[OTHER_TENANTS]:
+            series[OTHER_TENANTS] = sum(levels.values(), self._counts[OTHER_TENANTS].copy())
+        return series
+
+
+class _Places:
+    """Decides which tenants have series of their own. Changes are rare: each one costs a new series."""
+
+    def __init__(self, count: int) -> None:
+        self.holders: set[str] = set()
+        self._count = count
+        self._ever_held: set[str] = set()
+
+    def reassign(self, prominence: Counter[str]) -> None:
+        if not self._count:
+            return
+        weakest_last = sorted(self.holders, key=lambda label: (prominence[label], label), reverse=True)
+        for label, score in prominence.most_common():
+            if label in self.holders or not self._may_hold(label):
+                continue
+            if len(self.holders) == self._count:
+                if not weakest_last or score < max(0.5 / self._count, 2 * prominence[weakest_last[-1]]):
+                    return
+                self.holders.remove(weakest_last.pop())
+            self.holders.add(label)
+            self._ever_held.add(label)
+
+    def _may_hold(self, label: str) -> bool:
+        has_spare_labels = len(self._ever_held) < _LIFETIME_LABELS_PER_PLACE * self._count
+        return label != OTHER_TENANTS and (has_spare_labels or label in self._ever_held)
+
+
+def _prominence(increases: Mapping[str, Counter[str]], levels: Mapping[str, Counter[str]]) -> Counter[str]:
+    """Each tenant's share of the latest lookups, plus its share of the room held or reserved."""
+    lookups = {label: counts["hits"] + counts["misses"] for label, counts in increases.items()}
+    room = {label: max(level["size"], level["reserve"]) for label, level in levels.items()}
+    all_lookups = sum(lookups.values()) + _BACKGROUND_LOOKUPS
+    all_room = sum(room.values()) or 1
+    return Counter({label: lookups[label] / all_lookups + room[label] / all_room for label in lookups})
+
+
+def _increase(before: Stats | None, now: Stats) -> dict[str, int]:
+    counts = {field: getattr(now, field) for field in _COUNTERS}
+    if before is None or any(count < getattr(before, field) for field, count in counts.items()):
+        return counts
+    return {field: count - getattr(before, field) for field, count in counts.items()}
+
+
+def _label(tenant: Hashable) -> str:
+    """Tenants that read alike, such as 42 and "42", share a label, which is thus the same in every worker."""
+    text = tenant.name if isinstance(tenant, Enum) and not isinstance(tenant, str | int) else str(tenant)
+    encoded = text.encode(errors="backslashreplace")  # a lone surrogate would fail the whole scrape
+    text = encoded.decode()
+    if len(text) <= _MAX_LABEL_LENGTH:
+        return text
+    return f"{text[: _MAX_LABEL_LENGTH - 9]}~{hashlib.blake2s(encoded, digest_size=4).hexdigest()}"

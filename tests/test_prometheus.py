@@ -1,0 +1,174 @@
+import random
+from enum import Enum
+
+import pytest
+from prometheus_client import CollectorRegistry, generate_latest
+from prometheus_client.openmetrics import exposition, parser
+from prometheus_client.parser import text_string_to_metric_families
+
+from fairshare_cache import SHARED, ReservedCache, Stats
+from fairshare_cache.prometheus import OTHER_TENANTS, ReservedCacheCollector
+
+
+class Scripted:
+    """Only the two methods that a collector may use."""
+
+    def __init__(self):
+        self.total, self.tenants = Stats(), {}
+
+    def stats(self):
+        return self.total
+
+    def tenant_stats(self):
+        return self.tenants
+
+
+def registered(cache, **options):
+    registry = CollectorRegistry()
+    registry.register(ReservedCacheCollector(cache, **options))
+    return registry
+
+
+def scrape(registry):
+    """Values by metric and tenant, through the text format as a server would get them."""
+    metrics = {}
+    for family in text_string_to_metric_families(generate_latest(registry).decode()):
+        for sample in family.samples:
+            series = metrics.setdefault(sample.name.removeprefix("fairshare_cache_"), {})
+            assert sample.labels["tenant"] not in series
+            series[sample.labels["tenant"]] = sample.value
+    return metrics
+
+
+def request(cache, tenant, key):
+    if cache.get((tenant, key)) is None:
+        cache[tenant, key] = "value"
+
+
+def test_series_are_the_tenants_statistics():
+    cache = ReservedCache(4, reserves={"acme": 2}, default_reserve=0, seed=0)
+    for tenant, key in [("acme", 0), *(("acme", key) for key in range(4)), ("globex", 0), ("globex", 1)]:
+        request(cache, tenant, key)
+    metrics = scrape(registered(cache))
+    assert metrics["hits_total"] == {"acme": 1, "globex": 0}
+    assert metrics["misses_total"] == {"acme": 4, "globex": 2}
+    assert metrics["evicted_by_others_total"] == {"acme": 2, "globex": 0}
+    assert metrics["size"] == {"acme": 2, "globex": 2}
+    assert metrics["reserve"] == {"acme": 2, "globex": 0}
+
+
+@pytest.mark.parametrize("max_tenants", [0, 1, 3])
+def test_the_rest_are_summed(max_tenants):
+    cache = ReservedCache(1_000)
+    for tenant in range(10):
+        for key in range(tenant + 1):
+            request(cache, tenant, key)
+    metrics = scrape(registered(cache, max_tenants=max_tenants))
+    assert set(metrics["size"]) == {*"987"[:max_tenants], OTHER_TENANTS}
+    assert sum(metrics["size"].values()) == sum(metrics["misses_total"].values()) == 55
+
+
+def test_under_churn_counters_only_rise_and_count_each_lookup_once():
+    draw = random.Random(0)
+    cache = ReservedCache(20, seed=0)
+    registry = registered(cache, max_tenants=2)
+    latest = {}
+    for turn in range(120):
+        busy = draw.randrange(6) if turn < 60 else turn
+        for _ in range(100):
+            request(cache, busy if draw.random() < 0.7 else draw.randrange(100_000), draw.randrange(15))
+        for name, series in scrape(registry).items():
+            assert len(series) <= 3
+            if name.endswith("_total"):
+                seen = latest.setdefault(name, {})
+                assert all(value >= seen.get(tenant, 0) for tenant, value in series.items())
+                seen.update(series)
+    assert 3 < len(latest["hits_total"]) <= 21
+    assert sum(latest["hits_total"].values()) == cache.stats().hits
+    assert sum(latest["misses_total"].values()) == cache.stats().misses
+
+
+def test_a_late_flood_gets_a_series_and_an_idle_reserve_keeps_its_own():
+    cache = ReservedCache(100, reserves={"idle": 60}, default_reserve=0, seed=0)
+    registry = registered(cache, max_tenants=2)
+    request(cache, "early", 0)
+    assert set(scrape(registry)["size"]) == {"idle", "early"}
+    for key in range(500):
+        request(cache, "flood", key)
+    assert scrape(registry)["misses_total"] == {"idle": 0, "flood": 500, OTHER_TENANTS: 0}
+
+
+def test_a_cache_that_starts_counting_again_does_not_lower_a_counter():
+    cache = Scripted()
+    registry = registered(cache)
+    values = []
+    for hits in 10, None, 3, 5, 1:
+        cache.total = Stats(hits=hits or 0)
+        cache.tenants = {"acme": cache.total} if hits else {}
+        values.append(scrape(registry)["hits_total"])
+    assert values == [{"acme": hits} for hits in (10, 10, 13, 15, 16)]
+
+
+def test_traffic_between_the_two_snapshots_does_not_lower_a_counter():
+    cache = Scripted()
+    registry = registered(cache, max_tenants=1)
+    others = []
+    for acme, total in (10, 15), (20, 22), (20, 26):
+        cache.tenants, cache.total = {"acme": Stats(hits=acme), "b": Stats()}, Stats(hits=total)
+        others.append(scrape(registry)["hits_total"][OTHER_TENANTS])
+    assert others == [5, 5, 6]
+
+
+def test_any_tenant_makes_a_valid_label():
+    long = "x" * 1_000
+    cache = ReservedCache(100)
+    odd = [42, "42", SHARED, Enum("Plan", "FREE").FREE, 'a"} 1\n# b\\', "\ud800", OTHER_TENANTS]
+    for tenant in [*odd, long + "a", long + "b"]:
+        request(cache, tenant, 0)
+    misses = scrape(registered(cache))["misses_total"]
+    short = {label: count for label, count in misses.items() if not label.startswith("xxx")}
+    assert short == {"42": 2, "SHARED": 1, "FREE": 1, 'a"} 1\n# b\\': 1, "\\ud800": 1, OTHER_TENANTS: 1}
+    assert [len(label) for label in misses.keys() - short] == [128, 128]
+
+
+def test_named_caches_share_a_registry():
+    registry = CollectorRegistry()
+    for count, name in enumerate(["", "profiles", "price-list"], 1):
+        cache = ReservedCache(10)
+        for key in range(count):
+            request(cache, "acme", key)
+        registry.register(ReservedCacheCollector(cache, name=name))
+    # The strict parser refuses a metric that is announced twice.
+    families = parser.text_string_to_metric_families(exposition.generate_latest(registry).decode())
+    samples = [family.samples[0] for family in families if family.name.endswith("_size")]
+    assert [(sample.name, sample.labels["cache"], sample.value) for sample in samples] == [
+        ("fairshare_cache_size", "default", 1),
+        ("fairshare_cache_profiles_size", "profiles", 2),
+        ("fairshare_cache_price_list_size", "price-list", 3),
+    ]
+    with pytest.raises(ValueError, match="Duplicate"):
+        registry.register(ReservedCacheCollector(cache, name="profiles"))
+
+
+def test_a_cache_that_is_down_fails_neither_registration_nor_the_scrape(caplog):
+    class Down(Scripted):
+        def stats(self):
+            raise ConnectionError("refused")
+
+    registry = registered(Down())
+    assert not caplog.records
+    assert scrape(registry) == {}
+    assert "refused" in caplog.text
+
+
+def test_mistakes_are_named():
+    class Awaited(Scripted):
+        async def tenant_stats(self):
+            return {}
+
+    with pytest.raises(TypeError, match=r"pass its \.cache"):
+        ReservedCacheCollector(lambda: None)
+    with pytest.raises(TypeError, match="cannot await"):
+        ReservedCacheCollector(Awaited())
+    with pytest.raises(ValueError, match="max_tenants"):
+        ReservedCacheCollector(Scripted(), max_tenants=-1)
