@@ -29,16 +29,18 @@ def run(options: Namespace) -> None:
 def _run_plan(options: Namespace) -> None:
     with ProgressDisplay() as progress:
         plan = make_plan(progress.count(_requests(options)), options.maxsize, options.headroom)
-    if options.json:
-        print(json.dumps(plan_to_json(plan), indent=2))
-    else:
-        _tables.print_plan(plan, options.top, sizes=options.sizes)
-        # Not through Rich, which would wrap a long name and break the code.
-        print(plan_to_python(plan))
-    if options.plot:
-        from ._plots import plot_plan
+    try:
+        if options.json:
+            print(json.dumps(plan_to_json(plan), indent=2))
+        else:
+            _tables.print_plan(plan, options.top, sizes=options.sizes)
+            # Not through Rich, which would wrap a long name and break the code.
+            print(plan_to_python(plan))
+    finally:  # a pipe into head must not cost the plot
+        if options.plot:
+            from ._plots import plot_plan
 
-        plot_plan(plan, options.plot, sizes=options.sizes)
+            plot_plan(plan, options.plot, sizes=options.sizes)
 
 
 def _run_simulate(options: Namespace) -> None:
@@ -59,14 +61,16 @@ def _run_simulate(options: Namespace) -> None:
     present = set(simulation.workload.tenants)
     if absent := [tenant for tenant in reserves if tenant not in present]:
         _tables.warn(f"the trace has no requests from {len(absent)} named tenant(s): {quoted(absent, 200)}")
-    if options.json:
-        print(json.dumps(simulation.to_json(), indent=2))
-    else:
-        _tables.print_simulation(simulation, options.top)
-    if options.plot:
-        from ._plots import plot_simulation
+    try:
+        if options.json:
+            print(json.dumps(simulation.to_json(), indent=2))
+        else:
+            _tables.print_simulation(simulation, options.top)
+    finally:
+        if options.plot:
+            from ._plots import plot_simulation
 
-        plot_simulation(simulation, options.plot)
+            plot_simulation(simulation, options.plot)
 
 
 def _requests(options: Namespace) -> Iterator[Request]:

@@ -15,6 +15,8 @@ from ._tenants import OpaqueTenant, printable, tenant_from_json, tenant_source, 
 
 PLAN_FORMAT = "fairshare-cache-plan"
 PLAN_VERSION = 1
+_MAX_LISTED = 20
+_LINE_LENGTH = 80
 
 
 def plan_to_json(plan: Plan) -> dict[str, Any]:
@@ -36,7 +38,9 @@ def plan_to_json(plan: Plan) -> dict[str, Any]:
 
 
 def plan_to_python(plan: Plan) -> str:
-    imports, lines = set(), []
+    imports: set[str] = set()
+    lines: list[str] = []
+    is_long = len(plan.reserves) > _MAX_LISTED
     for tenant, room in plan.reserves.items():
         parts = _parts(tenant)
         if any(isinstance(part, UUID) for part in parts):
@@ -45,7 +49,12 @@ def plan_to_python(plan: Plan) -> str:
             imports.add("from fairshare_cache import SHARED")
         is_opaque = any(isinstance(part, OpaqueTenant) for part in parts)
         note = "  # only a description: put the tenant itself here" if is_opaque else ""
-        lines.append(f"    {tenant_source(tenant)}: {room},{note}")
+        item = f"{tenant_source(tenant)}: {room},{note}"
+        # Several to a line, or a long plan would scroll the table away. A comment ends its line.
+        if is_long and lines and lines[-1].endswith(",") and len(lines[-1]) + len(item) < _LINE_LENGTH:
+            lines[-1] += f" {item}"
+        else:
+            lines.append(f"    {item}")
     return "\n".join([*sorted(imports, reverse=True), "reserves = {", *lines, "}"])
 
 

@@ -1,5 +1,6 @@
 """Results for the terminal. Tenant names go in as `Text`, which Rich never reads as markup."""
 
+import shutil
 import sys
 from collections.abc import Collection
 
@@ -13,6 +14,7 @@ from ._simulation import POLICY_TITLES, Simulation
 from ._tenants import printable, unique_labels
 
 _MAX_NAME_LENGTH = 40
+_MIN_WIDTH = 80
 _UNLIMITED_WIDTH = 200
 
 
@@ -117,10 +119,9 @@ def _scope(requests: int, tenants: int, maxsize: int, sizes: bool) -> str:
 
 
 def _console() -> Console:
-    # A file or pipe has no width to squeeze names into.
-    return Console(
-        markup=False, emoji=False, highlight=False, width=None if sys.stdout.isatty() else _UNLIMITED_WIDTH
-    )
+    # A pipe has no width to squeeze names into, and a narrow terminal would leave them none.
+    width = max(_MIN_WIDTH, shutil.get_terminal_size().columns) if sys.stdout.isatty() else _UNLIMITED_WIDTH
+    return Console(markup=False, emoji=False, highlight=False, width=width)
 
 
 def _table(name_heading: str, *number_headings: str) -> Table:

@@ -91,6 +91,15 @@ def test_a_recorded_description_is_never_pasted_as_code():
     assert pasted["reserves"] == {("1 / 0\n",): 2}
 
 
+def test_a_long_plan_is_packed_and_complete():
+    tenants = [OpaqueTenant("1", "Org()"), *range(100)]
+    source = plan_to_python(make_plan([r for tenant in tenants for r in loop(tenant, 1, 2)], 1_000))
+    pasted = {}
+    exec(source, pasted)
+    assert pasted["reserves"] == dict.fromkeys(["Org()", *range(100)], 1)
+    assert len(source.splitlines()) < 20
+
+
 def test_a_version_1_plan_still_reads():
     assert read_plan(Path(__file__).parent / "samples/plan-v1.json") == {
         "acme": 40,
