@@ -47,9 +47,9 @@ class Recorder:
         self._writing = False
         self._accepting = True
         self._failures = itertools.count()
-        self._file_size = 0
+        self._written_of_batch = 0
         # Unbuffered, so that a forked child inherits nothing to flush.
-        self._file = open(self._path, "wb", buffering=0)
+        self._file = open(self._path, "wb", buffering=0, opener=_open_appending)
         self._flush(wait=True)
 
     def hit(self, tenant: Hashable, key: Hashable, size: float) -> None:
@@ -123,16 +123,15 @@ class Recorder:
         if not lines:
             return
         batch = self._compress("".join(lines).encode("ascii"))
-        rest = memoryview(batch)
-        while rest:
-            rest = rest[self._file.write(rest) :]
-        self._file_size += len(batch)
+        while self._written_of_batch < len(batch):
+            self._written_of_batch += self._file.write(batch[self._written_of_batch :])
+        self._written_of_batch = 0
 
     def _abandon_file(self) -> None:
         """Cut off the half-written batch, so that what came before it still reads."""
         self._waiting.clear()
         with contextlib.suppress(OSError, ValueError):
-            self._file.truncate(self._file_size)
+            self._file.truncate(os.fstat(self._file.fileno()).st_size - self._written_of_batch)
         with contextlib.suppress(OSError):
             self._file.close()
 
@@ -140,6 +139,11 @@ class Recorder:
         self._accepting = False
         if next(self._failures) == 0:
             _logger.warning("The recording to %r has ended early: %s", self._path, cause)
+
+
+def _open_appending(path: str, flags: int) -> int:
+    """Workers that are given the same path then take turns, and do not write over each other."""
+    return os.open(path, flags | os.O_APPEND, 0o666)
 
 
 def _compressor(path: str) -> Callable[[bytes], bytes]:

@@ -155,6 +155,16 @@ def test_a_path_that_cannot_be_opened_raises(tmp_path):
         Recorder(tmp_path / "absent" / "t.jsonl")
 
 
+def test_two_recorders_on_one_path_leave_a_readable_trace(path):
+    recorders = {"first": Recorder(path), "the second": Recorder(path)}
+    for key in range(600):
+        for tenant, recorder in recorders.items():
+            recorder.hit(tenant, key, 1)
+    for recorder in recorders.values():
+        recorder.close()
+    assert Counter(request.tenant for request in read_trace(path)) == {"first": 600, "the second": 600}
+
+
 def test_calls_after_close_do_nothing(path, caplog):
     recorder = Recorder(path)
     recorder.hit("t", "k", 1)
