@@ -1,0 +1,40 @@
+"""Telling apart the entries of functions, and of instances, that share a cache."""
+
+from ._records import Entry
+
+
+class Token:
+    """Stands in a key for a function or an instance, and equals nothing that a caller can pass."""
+
+    __slots__ = ()
+
+
+class Scope:
+    """The entries of one decorated function, or of one instance of a decorated method."""
+
+    __slots__ = ("entries", "function", "hits", "members", "misses", "name", "token")
+
+    def __init__(self, token: Token | None, name: str | None = None, parent: "Scope | None" = None) -> None:
+        self.token = token  # None for the function that created the cache, whose keys are the shortest
+        self.name = name  # finds the entries again in an unpickled cache
+        self.function: Scope = parent or self
+        # An instance lists its entries, so that they can go with it without a scan.
+        self.members: dict[Entry, None] | None = None if parent is None else {}
+        self.entries = 0
+        self.hits = 0
+        self.misses = 0
+
+    def add(self, entry: Entry) -> None:
+        self.function.entries += 1
+        if self.members is not None:
+            self.members[entry] = None
+
+    def reset(self) -> None:
+        self.function.entries = 0
+        if self.members is not None:
+            self.members.clear()
+
+    def remove(self, entry: Entry) -> None:
+        self.function.entries -= 1
+        if self.members is not None:
+            self.members.pop(entry, None)
