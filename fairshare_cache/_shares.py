@@ -1,0 +1,146 @@
+"""Checking sizes, reserves and limits, and turning percentages into amounts."""
+
+import math
+import numbers
+import re
+from collections.abc import Hashable, Mapping
+from typing import Any, Final, NamedTuple, TypeAlias, cast
+
+Amount: TypeAlias = float | str
+"""A number in the units of `maxsize`, or a percentage such as `"20%"`."""
+
+AUTO: Final = "auto"
+
+
+class Shares(NamedTuple):
+    """How a cache is divided, in the units of its `maxsize`."""
+
+    maxsize: float
+    reserves: dict[Hashable, float]
+    default_reserve: float | None  # None stands for "auto"
+    limits: dict[Hashable, float]
+    default_limit: float
+    whole: bool  # whether a part of the cache is rounded down to a whole number
+    given: dict[str, Any]  # the settings as written, so that percentages follow a new maxsize
+
+    @property
+    def unreserved(self) -> float:
+        """The room outside the fixed reserves."""
+        return self.maxsize - sum(self.reserves.values())
+
+
+def exact_number(number: object, setting: str) -> float:
+    """Check a size or an amount, and return it as an int, a `Fraction` or infinity.
+
+    Floats would make running totals drift, so 0.1 becomes one tenth.
+    """
+    if isinstance(number, bool) or not isinstance(number, numbers.Real):
+        raise TypeError(f"{setting} must be a number, not {number!r}")
+    value = cast(float, number)
+    if not value >= 0:
+        raise ValueError(f"{setting} must be zero or more, not {number!r}")
+    if value == math.inf:
+        return math.inf
+    return int(value) if value == int(value) else _fraction(str(value))
+
+
+def plain_number(number: float) -> float:
+    """Return an exact number as users wrote it: an int or a float."""
+    return int(number) if number != math.inf and number == int(number) else float(number)
+
+
+def part_of(room: float, numerator: float, denominator: float, whole: bool) -> float:
+    if room == math.inf:
+        return room
+    return int(room * numerator // denominator) if whole else _fraction(room * numerator) / denominator
+
+
+def resolve_shares(
+    *,
+    maxsize: float,
+    reserves: Mapping[Any, Amount] | None,
+    default_reserve: Amount | None,
+    limits: Mapping[Any, Amount] | None,
+    default_limit: Amount | None,
+    sized: bool,
+) -> Shares:
+    """Check the settings together. `sized` says whether entries have sizes other than 1."""
+    capacity = exact_number(maxsize, "maxsize")
+    whole = not (sized and isinstance(maxsize, float))
+
+    def amount(given: object, setting: str) -> float:
+        if isinstance(given, str):
+            return part_of(capacity, _percentage(given, setting, capacity), 100, whole)
+        number = exact_number(given, setting)
+        if 0 < number < 1:
+            raise ValueError(
+                f"{setting} is {given!r}, less than one unit of maxsize; "
+                f'for a share of the cache write "{float(number * 100):g}%"'
+            )
+        return number if sized or number == math.inf else int(number)
+
+    def amounts(given: object, setting: str) -> dict[Hashable, float]:
+        if given is not None and not isinstance(given, Mapping):
+            raise TypeError(f"{setting} must be a mapping from tenant to amount, not {given!r}")
+        return {tenant: amount(each, f"{setting}[{tenant!r}]") for tenant, each in (given or {}).items()}
+
+    shares = Shares(
+        capacity,
+        amounts(reserves, "reserves"),
+        None if default_reserve in (None, AUTO) else amount(default_reserve, "default_reserve"),
+        amounts(limits, "limits"),
+        math.inf if default_limit is None else amount(default_limit, "default_limit"),
+        whole,
+        {
+            "maxsize": maxsize,
+            "reserves": dict(reserves or {}),
+            "default_reserve": default_reserve,
+            "limits": dict(limits or {}),
+            "default_limit": default_limit,
+        },
+    )
+    _check_consistent(shares)
+    return shares
+
+
+def _fraction(value: str | float) -> float:
+    from fractions import Fraction  # slow to import, and most caches never need it
+
+    return cast(float, Fraction(value))
+
+
+def _percentage(text: str, setting: str, maxsize: float) -> float:
+    match = re.fullmatch(r"\s*([0-9]+|[0-9]*\.[0-9]+)\s*%\s*", text)
+    if match is None:
+        also = f', or "{AUTO}"' if setting == "default_reserve" else ""
+        raise ValueError(f'{setting} must be a number or a percentage such as "20%"{also}, not {text!r}')
+    percent = _fraction(match[1])
+    if percent > 100:
+        raise ValueError(f"{setting} is {text!r}, more than the whole cache")
+    if maxsize == math.inf:
+        raise ValueError(f"{setting} is {text!r}, but a percentage needs a finite maxsize")
+    return percent
+
+
+def _check_consistent(shares: Shares) -> None:
+    for tenant, reserve in shares.reserves.items():
+        if reserve == math.inf:
+            raise ValueError(f"reserves[{tenant!r}] must be finite")
+        limit = shares.limits.get(tenant, shares.default_limit)
+        if reserve > limit:
+            raise ValueError(
+                f"the reserve of {tenant!r}, {plain_number(reserve)}, "
+                f"is above its limit of {plain_number(limit)}"
+            )
+    if shares.unreserved < 0:
+        raise ValueError(
+            f"reserves add up to {plain_number(sum(shares.reserves.values()))}, "
+            f"more than the maxsize of {plain_number(shares.maxsize)}"
+        )
+    if shares.default_reserve == math.inf:
+        raise ValueError("default_reserve must be finite")
+    if shares.default_reserve is not None and shares.default_reserve > shares.default_limit:
+        raise ValueError(
+            f"default_reserve, {plain_number(shares.default_reserve)}, "
+            f"is above the default_limit of {plain_number(shares.default_limit)}"
+        )

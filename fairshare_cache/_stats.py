@@ -1,0 +1,38 @@
+"""What a cache reports: statistics, and the causes of removals."""
+
+import enum
+from dataclasses import dataclass
+
+
+class Cause(enum.Enum):
+    """Why an entry left the cache, as told to `on_remove`."""
+
+    EVICTED = "evicted"
+    EXPIRED = "expired"
+    REPLACED = "replaced"
+    DELETED = "deleted"
+
+
+@dataclass(frozen=True, slots=True)
+class Stats:
+    """Counters and holdings of one tenant, or of the whole cache.
+
+    For the whole cache, `reserve` is the sum of the tenants' reserves and `limit` is `maxsize`.
+    """
+
+    hits: int = 0
+    misses: int = 0
+    evictions: int = 0
+    evicted_by_others: int = 0
+    expirations: int = 0
+    refusals: int = 0
+    entries: int = 0
+    size: float = 0
+    reserve: float = 0
+    limit: float | None = None
+
+    @property
+    def hit_ratio(self) -> float:
+        """Hits over lookups, or 0.0 before the first lookup."""
+        lookups = self.hits + self.misses
+        return self.hits / lookups if lookups else 0.0
