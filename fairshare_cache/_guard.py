@@ -1,0 +1,113 @@
+"""Keeping a cache's bookkeeping whole among threads, finalizers, interrupts and forks."""
+
+import functools
+import os
+import threading
+import weakref
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import Any, Concatenate, ParamSpec, TypeAlias, TypeVar
+
+from ._flight import Flights
+from ._records import Entry
+from ._stats import Cause
+
+Listener: TypeAlias = Callable[[Any, Any, Cause], object]
+G = TypeVar("G", bound="Guarded")
+P = ParamSpec("P")
+R = TypeVar("R")
+
+
+class Guarded(ABC):
+    def __init__(self, listeners: list[Listener]) -> None:
+        self.lock = threading.RLock()
+        self.busy = False  # whether the thread that holds the lock is in the middle of a change
+        self.postponed: list[Callable[[], object]] = []
+        # Held until the lock is released, so that neither callbacks nor finalizers run under it.
+        self.removed: list[tuple[Entry, Cause]] = []
+        self.listeners = listeners
+        self.flights = Flights()
+        _everything_guarded.add(self)
+
+    @abstractmethod
+    def repair(self) -> None:
+        """Rebuild the bookkeeping after a change was cut short."""
+
+    def announce(self, removed: list[tuple[Entry, Cause]]) -> None:
+        """Do what had to wait for the lock to be released."""
+        for listener in self.listeners:
+            for entry, cause in removed:
+                try:
+                    listener(entry.key, entry.value, cause)
+                except Exception:
+                    _log_error("a removal callback failed")
+        if self.postponed:
+            with self.lock:
+                if self.busy:
+                    return
+                postponed, self.postponed = self.postponed, []
+            for change in postponed:
+                try:
+                    change()
+                except Exception:
+                    _log_error("a change that a finalizer made to the cache failed")
+
+    def run_without_blocking(self, change: Callable[[], object]) -> None:
+        """Make a change from a finalizer, whose thread may hold another cache's lock."""
+        self.postponed.append(change)
+        if self.lock.acquire(blocking=False):
+            self.lock.release()
+            self.announce([])
+
+
+def exclusive(method: Callable[Concatenate[G, P], R]) -> Callable[Concatenate[G, P], R | None]:
+    """Run a method that changes the bookkeeping under the lock, and then the callbacks outside it.
+
+    The garbage collector can run a finalizer in the middle of such a change. If the finalizer uses
+    the cache, its own change returns None and is put off until this one is complete.
+    """
+
+    @functools.wraps(method)
+    def run(self: G, /, *args: P.args, **kwargs: P.kwargs) -> R | None:
+        with self.lock:
+            if self.busy:
+                self.postponed.append(functools.partial(run, self, *args, **kwargs))
+                return None
+            try:
+                self.busy = True
+                result = method(self, *args, **kwargs)
+            except BaseException:
+                self.repair()
+                raise
+            finally:
+                self.busy = False
+            removed, self.removed = self.removed, []
+        self.announce(removed)
+        return result
+
+    return run
+
+
+def _log_error(message: str) -> None:
+    import logging  # slow to import, and seldom needed
+
+    logging.getLogger("fairshare_cache").exception(message)
+
+
+_everything_guarded: weakref.WeakSet[Guarded] = weakref.WeakSet()
+
+
+def _after_fork() -> None:
+    """Only the forking thread lives on in the child, so the others' locks and loads would never end."""
+    everything = list(_everything_guarded)
+    for guarded in everything:
+        guarded.lock = threading.RLock()
+    for guarded in everything:
+        guarded.flights.retire_where(lambda flight: True)
+        if guarded.busy:
+            guarded.repair()
+            guarded.busy = False
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_after_fork)
