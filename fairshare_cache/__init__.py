@@ -1,1 +1,21 @@
 """A cache in which every tenant has a reserve, and idle room is lent."""
+
+from ._cache import ReservedCache
+from ._decorator import CachedFunction, CacheInfo, reserved_cache
+from ._errors import NoRoomError, TenantError
+from ._stats import Cause, Stats
+from ._tenancy import SHARED
+from ._view import TenantView
+
+__all__ = [
+    "SHARED",
+    "CacheInfo",
+    "CachedFunction",
+    "Cause",
+    "NoRoomError",
+    "ReservedCache",
+    "Stats",
+    "TenantError",
+    "TenantView",
+    "reserved_cache",
+]

@@ -1,0 +1,164 @@
+"""`@reserved_cache`: its signature, and the checks on its options."""
+
+import functools
+import inspect
+import math
+import time
+from collections.abc import Callable, Hashable, Iterable, Mapping
+from contextvars import ContextVar
+from typing import Any, Final, Literal, ParamSpec, Protocol, TypeVar, overload
+
+from .._cache import ReservedCache
+from .._expiry import Lifetime, checked_lifetime
+from .._shares import Amount
+from .._stats import Cause
+from .._view import TenantView
+from .calls import Fixed, KeyOptions
+from .decorate import Decorator
+from .interface import CachedFunction, CacheInfo
+
+__all__ = ["CacheInfo", "CachedFunction", "reserved_cache"]
+
+P = ParamSpec("P")
+R = TypeVar("R")
+
+
+class _Default(int):
+    """Tells `maxsize=1024` left out from `maxsize=1024` given."""
+
+
+_DEFAULT_MAXSIZE: Final = _Default(1024)
+
+
+class _Decorates(Protocol):
+    def __call__(self, function: Callable[P, R], /) -> CachedFunction[P, R]: ...
+
+
+@overload
+def reserved_cache(maxsize: Callable[P, R], typed: bool = False) -> CachedFunction[P, R]: ...
+@overload
+def reserved_cache(
+    maxsize: float | None = 1024,
+    typed: bool = False,
+    *,
+    tenant: str | ContextVar[Any] | Callable[..., Hashable] | None = None,
+    cache: ReservedCache[Any, Any] | TenantView[Any, Any] | None = None,
+    ignore: Iterable[str] = (),
+    key: Callable[..., object] | None = None,
+    ttl: Lifetime = None,
+    store_if: Callable[[Any], object] | None = None,
+    name: str | None = None,
+    getsizeof: Callable[[Any], float] | None = None,
+    reserves: Mapping[Any, Amount] | None = None,
+    default_reserve: Amount | None = None,
+    limits: Mapping[Any, Amount] | None = None,
+    default_limit: Amount | None = None,
+    tenant_of: Callable[[Any], Hashable] | None = None,
+    timer: Callable[[], float] = ...,
+    on_remove: Callable[[Any, Any, Cause], object] | None = None,
+    seed: int | str | bytes | None = None,
+    rounding: Literal["fast", "exact"] = "fast",
+) -> _Decorates: ...
+def reserved_cache(
+    maxsize: Any = _DEFAULT_MAXSIZE,
+    typed: bool = False,
+    *,
+    tenant: str | ContextVar[Any] | Callable[..., Hashable] | None = None,
+    cache: Any = None,
+    ignore: Iterable[str] = (),
+    key: Callable[..., object] | None = None,
+    ttl: Lifetime = None,
+    store_if: Callable[[Any], object] | None = None,
+    name: str | None = None,
+    getsizeof: Callable[[Any], float] | None = None,
+    reserves: Mapping[Any, Amount] | None = None,
+    default_reserve: Amount | None = None,
+    limits: Mapping[Any, Amount] | None = None,
+    default_limit: Amount | None = None,
+    tenant_of: Callable[[Any], Hashable] | None = None,
+    timer: Callable[[], float] = time.monotonic,
+    on_remove: Callable[[Any, Any, Cause], object] | None = None,
+    seed: int | str | bytes | None = None,
+    rounding: Literal["fast", "exact"] = "fast",
+) -> Any:
+    """Cache the results of a function, coroutine function or method, fairly between tenants.
+
+    Args:
+        maxsize: The capacity of the cache, or None for no bound.
+        typed: Whether equal arguments of different types, such as 1 and 1.0, are different calls.
+        tenant: A parameter's name, a dotted path from one, a `ContextVar`, or a function.
+        cache: A cache, or a view of one, to share between functions.
+        ignore: Parameters to leave out of the key.
+        key: A function of the call's arguments that makes the key. The tenant is added to it.
+        ttl: A lifetime in seconds, a `timedelta`, or a function of `(key, value)` that returns one or None.
+        store_if: A test on the result. One that fails it is returned but not stored.
+        name: The function's identity on a shared server, by default its module and qualified name.
+
+    The other options are `ReservedCache`'s, for the cache that is created when none is given.
+    """
+    function = None
+    if callable(maxsize) or isinstance(maxsize, classmethod | property):
+        function, maxsize = maxsize, _DEFAULT_MAXSIZE
+    settings: dict[str, Any] = {
+        "getsizeof": getsizeof,
+        "reserves": reserves,
+        "default_reserve": default_reserve,
+        "limits": limits,
+        "default_limit": default_limit,
+        "tenant_of": tenant_of,
+        "timer": None if timer is time.monotonic else timer,
+        "on_remove": on_remove,
+        "seed": seed,
+        "rounding": None if rounding == "fast" else rounding,
+    }
+    settings = {option: value for option, value in settings.items() if value is not None}
+    if cache is not None:
+        _check_shared_cache(cache, [*settings] if maxsize is _DEFAULT_MAXSIZE else ["maxsize", *settings])
+    settings.pop("tenant_of", None)  # applied to the call, whose key then starts with the tenant
+    size = math.inf if maxsize is None else int(maxsize) if maxsize is _DEFAULT_MAXSIZE else maxsize
+    new_cache = functools.partial(ReservedCache, size, ttl=ttl, **settings)
+    if cache is None:
+        new_cache()  # so that a bad setting fails on this line, not where the decorator is applied
+
+    ignored = (ignore,) if isinstance(ignore, str) else tuple(ignore)
+    if ignored and key is not None:
+        raise TypeError("give ignore= or key=, not both: key= already decides what is in the key")
+    if not isinstance(typed, int):
+        raise TypeError(f"typed must be True or False, not {typed!r}")
+    if name is not None and not (isinstance(name, str) and name):
+        raise TypeError(f"name must be a non-empty string, not {name!r}")
+    for option, value in {"key": key, "store_if": store_if, "tenant_of": tenant_of}.items():
+        _check_plain_function(option, value, "a function")
+
+    keys = KeyOptions(_tenant_source(tenant, cache, tenant_of), tenant_of, ignored, key, bool(typed))
+    decorator = Decorator(keys, cache, new_cache, name, checked_lifetime(ttl), store_if)
+    return decorator if function is None else decorator(function)
+
+
+def _check_shared_cache(cache: object, options: list[str]) -> None:
+    if not isinstance(cache, ReservedCache | TenantView):
+        raise TypeError(f"cache must be a ReservedCache or a view of one, not a {type(cache).__name__}")
+    if options:
+        raise TypeError(
+            f"cache= was given, so {', '.join(options)} would have no effect: set it on that cache"
+        )
+
+
+def _check_plain_function(option: str, value: object, expected: str) -> None:
+    if value is not None and not callable(value):
+        raise TypeError(f"{option} must be {expected}, not {value!r}")
+    if inspect.iscoroutinefunction(value):
+        raise TypeError(f"{option} cannot be an async function")
+
+
+def _tenant_source(tenant: Any, cache: object, tenant_of: object) -> Any:
+    if tenant is not None and tenant_of is not None:
+        raise TypeError("give tenant= or tenant_of=, not both")
+    if isinstance(cache, TenantView):
+        if tenant is not None:
+            raise TypeError("cache= is one tenant's view, so tenant= cannot be given too")
+        return cache._source if isinstance(cache._source, ContextVar) else Fixed(cache._source)
+    if not isinstance(tenant, str | ContextVar):
+        expected = "a parameter's name, a ContextVar or a function (for a fixed one, use cache.for_tenant)"
+        _check_plain_function("tenant", tenant, expected)
+    return tenant

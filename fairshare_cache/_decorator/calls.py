@@ -1,0 +1,274 @@
+"""From a call to its key: `(tenant, [function], arguments...)`, following `tenant`, `ignore` and `key`."""
+
+import inspect
+import operator
+from collections.abc import Callable, Hashable, Iterable
+from contextvars import ContextVar
+from dataclasses import dataclass
+from inspect import Parameter
+from typing import Any
+
+from .._errors import TenantError
+from .._tenancy import SHARED, tenant_of_key
+from .keys import Frozen, KeyFreezer, keyword_types, sorted_items, types_of
+from .source import POSITIONAL, Source, as_tuple, stars
+from .target import ANY_ARGUMENTS, Target, parameters_of
+
+Key = tuple[Hashable, ...]
+
+
+@dataclass(frozen=True)
+class Fixed:
+    """A tenant that is the same for every call, as opposed to the name of a parameter."""
+
+    tenant: Hashable
+
+
+@dataclass(frozen=True)
+class KeyOptions:
+    tenant: str | ContextVar[Any] | Callable[..., object] | Fixed | None
+    tenant_of: Callable[[Any], object] | None
+    ignore: tuple[str, ...]
+    key: Callable[..., object] | None
+    typed: bool
+
+
+class Calls:
+    """Knows the key of each call to one function.
+
+    `token` is put after the tenant, unless it is None. `identify` is given if the first argument is an
+    instance: it is source in which `{0}` is that argument, and the values that the source names.
+    """
+
+    def __init__(
+        self,
+        target: Target,
+        options: KeyOptions,
+        token: Hashable,
+        identify: tuple[str, dict[str, Any]] | None,
+    ) -> None:
+        self.target = target
+        parameters = target.parameters
+        if not target.faithful:  # another decorator may be the one that supplies a keyword argument
+            parameters = [
+                _optional(each) if each.kind is Parameter.KEYWORD_ONLY else each for each in parameters
+            ]
+        declared = _Layout(target.title, parameters, options, token, identify)
+        self.tenant_source = declared.tenant_source
+        self.instance_position = declared.instance_position
+        self._declared = declared
+        self._undeclared = None
+        if not target.faithful and not options.ignore and not isinstance(options.tenant, str):
+            receiver = [Parameter("self", Parameter.POSITIONAL_ONLY)] if identify else []
+            self._undeclared = _Layout(target.title, [*receiver, *ANY_ARGUMENTS], options, token, identify)
+            self._accepts = declared.source.define("    pass\n")
+
+    def key_of(self, /, *args: Any, **kwargs: Any) -> Key:
+        """Return the hashable key of a call."""
+        if self._undeclared is not None:
+            try:
+                self._accepts(*args, **kwargs)
+            except TypeError:
+                return *self._undeclared.key_of(*args, **kwargs), Frozen("undeclared", None)
+        return self._declared.key_of(*args, **kwargs)
+
+    def wrapper_source(self) -> tuple[Source, str]:
+        """Return a wrapper's source, with `$freeze` provided, and lines that set `$key`."""
+        if self.target.faithful:
+            return self._declared.source, self._declared.lines
+        source = Source(ANY_ARGUMENTS, self.target.title)
+        source.provide(key_of=self.key_of, freeze=tuple)
+        return source, "    $key = $key_of(*args, **kwargs)\n"
+
+    def no_tenant(self) -> TenantError:
+        return TenantError(f"no tenant for this call to {self.target.title}: {self.tenant_source} is None")
+
+
+class _Layout:
+    """The source that makes a key from one list of parameters."""
+
+    def __init__(
+        self,
+        title: str,
+        parameters: list[Parameter],
+        options: KeyOptions,
+        token: Hashable,
+        identify: tuple[str, dict[str, Any]] | None,
+    ) -> None:
+        self.source = Source(parameters, title)
+        self.title = title
+        self.lines = ""
+        self.instance_position: int | None = None
+        self.tenant_source = "the tenant"
+        self._parts: list[tuple[str, str, object]] = []  # expression, label, default
+        self.source.provide(
+            type=type, types_of=types_of, keyword_types=keyword_types, sorted_items=sorted_items
+        )
+
+        if token is not None:
+            self.source.provide(function=token)
+            self._parts.append(("$function", "", None))
+        if options.key is not None:
+            self._add_custom_key(options.key, options.typed)
+        else:
+            self._add_parameters(options, identify)
+        tenant = self._tenant(options)
+        self.lines += f"    $key = {as_tuple([tenant, *(part[0] for part in self._parts)])}\n"
+        labels, defaults = [part[1] for part in self._parts], [part[2] for part in self._parts]
+        self.source.provide(
+            freeze=KeyFreezer(title, labels, defaults, options.typed), hash=hash, TypeError=TypeError
+        )
+        self.key_of: Callable[..., Key] = self.source.define(
+            f"{self.lines}"
+            "    try:\n"
+            "        $hash($key)\n"
+            "    except $TypeError:\n"
+            "        return $freeze($key)\n"
+            "    return $key\n"
+        )
+
+    def _add_custom_key(self, key: Callable[..., object], typed: bool) -> None:
+        self.source.provide(make_key=key)
+        self.lines += f"    $custom = $make_key({self._arguments_for(key, 'key')})\n"
+        self._parts.append(("$custom", "that key= returned", Parameter.empty))
+        if typed:
+            self._parts.append(("$type($custom)", "", None))
+
+    def _add_parameters(self, options: KeyOptions, identify: tuple[str, dict[str, Any]] | None) -> None:
+        names = [each.name for each in self.source.parameters]
+        for name in options.ignore:
+            if name not in names:
+                raise TypeError(f"ignore names {name!r}, but {self._has_parameters()}")
+        types = []
+        for index, each in enumerate(self.source.parameters):
+            name = each.name
+            if name in options.ignore:
+                continue
+            if index == 0 and identify is not None and name != options.tenant:
+                self.source.provide(**identify[1])
+                self._parts.append((identify[0].format(name), repr(name), None))
+                self.instance_position = len(self._parts)
+            elif stars(each):
+                many = each.kind is Parameter.VAR_POSITIONAL
+                self._parts.append((name if many else f"$sorted_items({name})", stars(each) + name, None))
+                types.append(f"$types_of({name})" if many else f"$keyword_types({name})")
+            else:
+                if name != options.tenant:
+                    self._parts.append((name, repr(name), each.default))
+                types.append(f"$type({name})")
+        if options.typed:
+            self._parts += [(expression, "", None) for expression in types]
+
+    def _tenant(self, options: KeyOptions) -> str:
+        """Return an expression for the tenant, adding any lines that it needs."""
+        tenant = options.tenant
+        if options.tenant_of is not None:
+            self.tenant_source = "the result of tenant_of"
+            self.source.provide(tenant_of_key=tenant_of_key, tenant_of=options.tenant_of)
+            named = [each.name for each in self.source.parameters if each.kind is Parameter.KEYWORD_ONLY]
+            key = "$custom" if options.key else as_tuple(self.source.positional() + named)
+            return f"$tenant_of_key({key}, $tenant_of)"
+        if tenant is None or isinstance(tenant, Fixed):
+            self.source.provide(tenant=SHARED if tenant is None else tenant.tenant)
+            return "$tenant"
+        if isinstance(tenant, ContextVar):
+            self.tenant_source = f"the context variable {tenant.name!r}"
+            self.source.provide(variable=tenant)
+            return self._guarded("$variable.get()", LookupError)
+        if isinstance(tenant, str):
+            self.tenant_source = repr(tenant)
+            name, dot, path = tenant.partition(".")
+            if not any(each.name == name and not stars(each) for each in self.source.parameters):
+                raise TypeError(
+                    f"tenant={tenant!r} must name a parameter, but {self._has_parameters()}. "
+                    f"A fixed tenant is written cache=cache.for_tenant({tenant!r})"
+                )
+            if not dot:
+                return name
+            if not all(step.isidentifier() for step in path.split(".")):
+                raise TypeError(f"tenant={tenant!r} is not a dotted path of attribute names")
+            self.source.provide(follow_path=operator.attrgetter(path))
+            return self._guarded(f"$follow_path({name})", AttributeError)
+        self.tenant_source = "the result of the tenant function"
+        self.source.provide(find_tenant=tenant)
+        arguments = self._arguments_for(tenant, "tenant") if _needs_arguments(tenant) else ""
+        return self._guarded(f"$find_tenant({arguments})", LookupError)
+
+    def _guarded(self, expression: str, missing: type[Exception]) -> str:
+        prefix = f"no tenant for this call to {self.title}: {self.tenant_source}"
+
+        def no_tenant(error: Exception) -> TenantError:
+            return TenantError(
+                f"{prefix} is not set" + ("" if type(error) is LookupError else f" ({error!r})")
+            )
+
+        self.source.provide(Missing=missing, no_tenant=no_tenant)
+        self.lines += (
+            "    try:\n"
+            f"        $tenant = {expression}\n"
+            "    except $Missing as $error:\n"
+            "        raise $no_tenant($error) from $error\n"
+        )
+        return "$tenant"
+
+    def _arguments_for(self, function: Callable[..., object], option: str) -> str:
+        """Pass the call's arguments to a user's function: by position if it can take them so, or by name."""
+        positional, keywords = self.source.positional(), self.source.keywords()
+        accepted = parameters_of(function)
+        if accepted is None:
+            return ", ".join(positional + keywords)
+        named = [each.name for each in self.source.parameters if not stars(each)]
+        wanted = [each.name for each in accepted if each.name in named and not stars(each)]
+        choices = [(positional, keywords)]
+        if not any(word.startswith("*") for word in positional):
+            choices += [
+                (positional[:count], _by_name(positional[count:]) + keywords)
+                for count in reversed(range(len(positional)))
+            ]
+        choices.append(([], _by_name(wanted)))
+        for by_position, by_name in choices:
+            if _can_take(accepted, by_position, by_name):
+                return ", ".join(by_position + by_name)
+        raise TypeError(
+            f"the function given as {option}= cannot take the call's arguments: {self._has_parameters()}"
+        )
+
+    def _has_parameters(self) -> str:
+        listed = ", ".join(stars(each) + each.name for each in self.source.parameters)
+        return f"the parameters of {self.title} are ({listed})"
+
+
+def _optional(parameter: Parameter) -> Parameter:
+    return (
+        parameter.replace(default=Frozen("absent", None))
+        if parameter.default is Parameter.empty
+        else parameter
+    )
+
+
+def _by_name(names: Iterable[str]) -> list[str]:
+    return [f"{name}={name}" for name in names]
+
+
+def _can_take(accepted: list[Parameter], by_position: list[str], by_name: list[str]) -> bool:
+    signature = inspect.Signature(accepted)
+    # What `*args` and `**kwargs` will hold is unknown, so they may be what fills the rest.
+    bind = signature.bind_partial if any(word[0] == "*" for word in by_position + by_name) else signature.bind
+    try:
+        bind(
+            *[word for word in by_position if word[0] != "*"],
+            **{word.partition("=")[0]: None for word in by_name if word[0] != "*"},
+        )
+    except TypeError:
+        return False
+    return True
+
+
+def _needs_arguments(function: Callable[..., object]) -> bool:
+    if isinstance(function, operator.attrgetter | operator.itemgetter | operator.methodcaller):
+        return True
+    return any(
+        each.kind is Parameter.VAR_POSITIONAL
+        or (each.default is Parameter.empty and each.kind in (*POSITIONAL, Parameter.KEYWORD_ONLY))
+        for each in parameters_of(function) or ()
+    )

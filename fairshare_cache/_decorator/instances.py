@@ -1,0 +1,64 @@
+"""Keying a method's calls by instance, without keeping the instance alive."""
+
+import functools
+import weakref
+from collections.abc import Hashable
+from typing import Any
+
+from .._scope import Scope, Token
+from .._store import Store
+
+
+def has_value_identity(instance: object) -> bool:
+    """Whether an instance defines equality and a hash, and so is keyed by value."""
+    if type(instance).__eq__ is object.__eq__:
+        return False
+    try:
+        hash(instance)
+    except TypeError:
+        return False
+    return True
+
+
+class Instances:
+    def __init__(self, store: Store, function: Scope, title: str) -> None:
+        self._store = store
+        self._function = function
+        self._title = title
+        self._tokens: dict[int, Token] = {}
+        self._references: dict[Token, weakref.ref[Any]] = {}
+        self.scopes: dict[Hashable, Scope] = {}
+
+    def source(self) -> tuple[str, dict[str, Any]]:
+        """How a wrapper finds what stands for an instance in a key. A known one costs no Python call."""
+        values = {"tokens": self._tokens, "id": id, "identify": self._identify}
+        return "$tokens.get($id({0})) or $identify({0})", values
+
+    def alive(self) -> list[Any]:
+        instances = [reference() for reference in list(self._references.values())]
+        return [instance for instance in instances if instance is not None]
+
+    def _identify(self, instance: Any) -> Hashable:
+        if has_value_identity(instance):
+            return instance  # type: ignore[no-any-return]
+        token = Token()
+        try:
+            reference = weakref.ref(instance, functools.partial(self._forget, id(instance), token))
+        except TypeError:
+            raise TypeError(
+                f"{self._title} cannot be cached on a {type(instance).__name__} without keeping it alive. "
+                "Add '__weakref__' to its __slots__, define __eq__ and __hash__, or use key= or ignore="
+            ) from None
+        self.scopes[token] = Scope(token, parent=self._function)
+        self._references[token] = reference
+        winner = self._tokens.setdefault(id(instance), token)
+        if winner is not token:
+            del self.scopes[token], self._references[token]
+        return winner
+
+    def _forget(self, address: int, token: Token, _: object) -> None:
+        """Runs before the instance's memory can be reused, so a newcomer never finds its token."""
+        del self._tokens[address], self._references[token]
+        scope = self.scopes.pop(token)
+        if scope.members:
+            self._store.run_without_blocking(functools.partial(self._store.clear_instance, scope))

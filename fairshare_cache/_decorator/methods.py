@@ -1,0 +1,122 @@
+"""Binding, so that `obj.method.cache_invalidate(x)` knows `obj`, which a plain bound method would not.
+
+Both classes report the `__class__` of what they stand in for. `inspect`, FastAPI and
+`unittest.mock` then treat them as the function and the bound method that they behave like.
+"""
+
+import functools
+from collections.abc import Callable
+from types import FunctionType, MethodType
+from typing import Any
+
+
+class BoundMethod(functools.partial[Any]):
+    """A partial, because making and calling one runs no Python code."""
+
+    __slots__ = ()
+
+    @property  # type: ignore[misc]
+    def __class__(self) -> type:
+        return MethodType
+
+    @property
+    def __func__(self) -> Callable[..., Any]:
+        return self.func
+
+    @property
+    def __self__(self) -> Any:
+        return self.args[0]
+
+    @property
+    def __doc__(self) -> str | None:  # type: ignore[override]
+        return self.func.__doc__
+
+    @property
+    def cache_invalidate(self) -> Callable[..., Any]:
+        return MethodType(self.__getattr__("cache_invalidate"), self.__self__)
+
+    @property
+    def cache_ainvalidate(self) -> Callable[..., Any]:
+        return MethodType(self.__getattr__("cache_ainvalidate"), self.__self__)
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self.func, name)
+
+    def __eq__(self, other: object) -> bool:
+        return (
+            isinstance(other, MethodType) and self.func is other.__func__ and self.__self__ is other.__self__
+        )
+
+    def __hash__(self) -> int:
+        return hash(MethodType(self.func, self.__self__))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return getattr, (self.__self__, self.func.__name__)
+
+    def __repr__(self) -> str:
+        return repr(MethodType(self.func, self.__self__))
+
+
+class Method:
+    """Stands in a class body. `as_method` makes its wrapper anew, once it turns out not to be static."""
+
+    __slots__ = ("__dict__", "__weakref__", "_as_method", "_wrapper")
+
+    def __init__(self, wrapper: Any, as_method: Callable[[], Any] | None = None) -> None:
+        self._as_method = as_method
+        self._adopt(wrapper)
+
+    def _adopt(self, wrapper: Any) -> None:
+        self._wrapper = wrapper
+        vars(self).update(vars(wrapper), __doc__=wrapper.__doc__, __module__=wrapper.__module__)
+
+    def __set_name__(self, owner: type, name: str) -> None:
+        if self._as_method is not None:
+            self._adopt(self._as_method())
+            self._as_method = None
+        # Decorators applied after ours, such as `abstractmethod`, leave their marks here.
+        vars(self._wrapper).update({key: value for key, value in vars(self).items() if key not in _OWN})
+
+    def __get__(self, instance: object, owner: type | None = None) -> Any:
+        return self._wrapper if instance is None else BoundMethod(self._wrapper, instance)
+
+    def __call__(self, /, *args: Any, **kwargs: Any) -> Any:
+        return self._wrapper(*args, **kwargs)
+
+    @property  # type: ignore[misc]
+    def __class__(self) -> type:
+        return FunctionType
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._wrapper, name)
+
+    def __reduce__(self) -> str:
+        return self._wrapper.__qualname__  # type: ignore[no-any-return]
+
+    def __repr__(self) -> str:
+        return repr(self._wrapper)
+
+
+_OWN = ("__doc__", "__module__", "cache_invalidate", "cache_ainvalidate")
+
+
+class ClassMethod(classmethod):  # type: ignore[type-arg]
+    def __get__(self, instance: object, owner: type | None = None) -> Any:
+        return BoundMethod(self.__func__, type(instance) if owner is None else owner)
+
+
+def invalidate_for_every_class(method: Method, wrapper: Any, classes: Callable[[], list[Any]]) -> None:
+    """From Python 3.13 an outer `@classmethod` hides its class from `cache_invalidate`, so cover them all."""
+
+    def receivers() -> list[Any]:
+        return classes() or [object]
+
+    def cache_invalidate(*args: Any, **kwargs: Any) -> bool:
+        return sum(wrapper.cache_invalidate(each, *args, **kwargs) for each in receivers()) > 0
+
+    async def cache_ainvalidate(*args: Any, **kwargs: Any) -> bool:
+        return sum([await wrapper.cache_ainvalidate(each, *args, **kwargs) for each in receivers()]) > 0
+
+    vars(method)["cache_invalidate"] = cache_invalidate
+    if hasattr(wrapper, "cache_ainvalidate"):
+        vars(method)["cache_ainvalidate"] = cache_ainvalidate
