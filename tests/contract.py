@@ -1,0 +1,317 @@
+"""What every back end's mapping must do. Subclass these, and supply a `make(maxsize, **options)` fixture."""
+
+import math
+import random
+from contextvars import ContextVar
+
+import cachetools
+import pytest
+
+from fairshare_cache import SHARED, NoRoomError, TenantError
+
+from .support import fill, held
+
+
+class MappingContract:
+    """Unit sizes and fixed reserves, in caches of at most 10 entries."""
+
+    def test_stores_overwrites_and_deletes(self, make):
+        cache = make(4)
+        cache["a", 1] = "one"
+        cache["plain"] = None
+        cache["a", 1] = "uno"
+        assert (cache["a", 1], cache["plain"], len(cache), cache.currsize) == ("uno", None, 2, 2)
+        del cache["a", 1]
+        assert list(cache) == ["plain"]
+        assert cache.maxsize == 4
+
+    def test_an_absent_key(self, make):
+        cache = make(4)
+        for operation in cache.__getitem__, cache.__delitem__, cache.pop:
+            with pytest.raises(KeyError):
+                operation("absent")
+        assert (cache.get("absent"), cache.get("absent", 1), cache.pop("absent", 2)) == (None, 1, 2)
+        assert "absent" not in cache
+
+    def test_the_rest_of_a_mutable_mapping(self, make):
+        cache = make(4)
+        cache.update({"x": 1, "y": 2})
+        assert (cache.setdefault("x", 5), cache.setdefault("z", 3)) == (1, 3)
+        assert dict(cache.items()) == {"x": 1, "y": 2, "z": 3}
+        assert sorted(cache.values()) == [1, 2, 3]
+        assert cache.pop("y") == 2
+        cache.clear()
+        assert (len(cache), cache.currsize) == (0, 0)
+
+    def test_popitem_takes_reserved_entries_last(self, make):
+        cache = make(6, reserves={"a": 2}, default_reserve=0)
+        fill(cache, "a", 2)
+        fill(cache, "b", 3)
+        assert [cache.popitem()[0][0] for _ in range(5)] == ["b", "b", "b", "a", "a"]
+        with pytest.raises(KeyError):
+            cache.popitem()
+
+    def test_never_exceeds_maxsize_and_keeps_the_newest(self, make):
+        cache = make(5)
+        for key in range(40):
+            cache["t", key] = key
+            assert len(cache) == min(key + 1, 5)
+            assert ("t", key) in cache
+
+    def test_an_overwrite_evicts_nothing(self, make):
+        cache = make(4)
+        fill(cache, "a", 4)
+        fill(cache, "a", 4, value=1)
+        assert list(cache.values()) == [1] * 4
+        assert cache.stats().evictions == 0
+
+    @pytest.mark.parametrize("reserve", [4, "40%"])
+    def test_a_reserve_holds_against_a_scan(self, make, reserve):
+        cache = make(10, reserves={"quiet": reserve})
+        fill(cache, "quiet", 4)
+        fill(cache, "noisy", 60)
+        assert all(("quiet", key) in cache for key in range(4))
+        assert held(cache, "noisy") == 6
+
+    def test_an_idle_reserve_is_lent_and_comes_back(self, make):
+        cache = make(8, reserves={"owner": 5})
+        fill(cache, "borrower", 20)
+        assert held(cache, "borrower") == 8
+        for count in range(1, 6):
+            cache["owner", count] = 0
+            assert held(cache, "owner") == count
+        assert cache.tenant_stats()["borrower"].evicted_by_others == 5
+
+    def test_promises_survive_deletes_from_a_cold_start(self, make):
+        reserves = {"a": 3, "b": 2, "c": 0}
+        cache = make(7, reserves=reserves, default_reserve=0)
+        rng = random.Random(1)
+        for _ in range(250):
+            key = rng.choice("abc"), rng.randrange(7)
+            before = set(cache)
+            if rng.random() < 0.25:
+                cache.pop(key, None)
+            elif cache.get(key) is None:
+                cache[key] = 1
+                lost = before - set(cache)
+                assert len(lost) == (len(before) == 7)
+                for owner, _ in lost:
+                    assert sum(tenant == owner for tenant, _ in before | {key}) > reserves[owner]
+
+    def test_tenants_never_share_a_key(self, make):
+        cache = make(6)
+        keys = [("a:b", "c"), ("a", "b:c"), ("b", "c"), "c"]
+        cache.update({key: number for number, key in enumerate(keys)})
+        assert [cache[key] for key in keys] == [0, 1, 2, 3]
+
+    def test_the_default_tenant_of_a_key(self, make):
+        cache = make(6)
+        cache.update({("a", 1, 2): 0, ("a",): 0, (7, 1): 0, (): 0, "text": 0})
+        assert {name: stats.entries for name, stats in cache.tenant_stats().items()} == {
+            "a": 2,
+            7: 1,
+            SHARED: 2,
+        }
+
+    def test_statistics(self, make):
+        cache = make(3, reserves={"a": 2}, default_reserve=0)
+        fill(cache, "a", 2)
+        fill(cache, "b", 3)
+        assert (cache["a", 0], cache.get(("a", 1)), cache.get(("a", 9)), cache.get(("b", 0))) == (
+            0,
+            0,
+            None,
+            None,
+        )
+        a, b, total = cache.tenant_stats()["a"], cache.tenant_stats()["b"], cache.stats()
+        assert (a.hits, a.misses, a.entries, a.size, a.reserve, a.limit) == (2, 1, 2, 2, 2, None)
+        assert (b.evictions, b.evicted_by_others, b.misses) == (2, 0, 1)
+        assert (total.hits, total.misses, total.hit_ratio, total.evictions, total.entries) == (
+            2,
+            2,
+            0.5,
+            2,
+            3,
+        )
+
+    def test_looking_counts_nothing(self, make):
+        cache = make(3)
+        cache["a", 1] = 5
+        assert ("a", 1) in cache and ("a", 2) not in cache
+        assert (("a", 1), 5) in cache.items() and 5 in cache.values()
+        assert list(cache.items()) == [(("a", 1), 5)] and repr(cache)
+        assert (cache.stats().hits, cache.stats().misses) == (0, 0)
+
+    def test_a_view_is_the_tenants_keys(self, make):
+        cache = make(8)
+        view = cache.for_tenant("a")
+        view["x"] = 1
+        cache.update({("a", "y"): 2, ("b", "x"): 3, ("a", "long", "key"): 4})
+        assert (cache["a", "x"], view["y"], dict(view.items()), len(view)) == (1, 2, {"x": 1, "y": 2}, 2)
+        assert view.stats().entries == 3
+        assert view.pop("x") == 1 and "x" not in view
+        view.clear()
+        assert list(cache) == [("b", "x")]
+
+    def test_a_view_follows_a_context_variable(self, make):
+        variable = ContextVar("org")
+        view = make(8).for_tenant(variable)
+        with pytest.raises(TenantError, match="org"):
+            view["x"] = 1
+        variable.set("a")
+        view["x"] = 1
+        variable.set("b")
+        assert "x" not in view
+        variable.set(None)
+        with pytest.raises(TenantError):
+            view.get("x")
+
+    def test_the_shared_view_passes_keys_unchanged(self, make):
+        cache = make(8)
+        cache["a", 1] = "private"
+        view = cache.for_tenant(SHARED)
+        view["plain"] = 1
+        assert (cache["plain"], list(view), view.get(("a", 1))) == (1, ["plain"], None)
+        with pytest.raises(TenantError, match="'a'"):
+            view["a", 1] = "overwritten"
+        with pytest.raises(KeyError):
+            del view["a", 1]
+
+    def test_a_custom_tenant_of(self, make):
+        cache = make(4, reserves={"a": 2}, tenant_of=lambda key: key.partition(":")[0])
+        cache.for_tenant("a").update({"a:1": 1, "a:2": 2})
+        cache.update({f"b:{key}": key for key in range(20)})
+        assert sorted(cache.for_tenant("a")) == ["a:1", "a:2"]
+        assert "b:19" in cache and "b:19" not in cache.for_tenant("a")
+        with pytest.raises(TenantError):
+            cache.for_tenant("a")["b:1"] = 0
+
+    def test_a_failed_store_changes_nothing(self, make):
+        cache = make(3, tenant_of=lambda key: {"a": "a", "unhashable": []}[key[0]])
+        fill(cache, "a", 3)
+        before = dict(cache.items()), cache.stats()
+        for key in ("unknown", 1), ("unhashable", 1):
+            with pytest.raises(TenantError):
+                cache[key] = 0
+        with pytest.raises(TypeError):
+            cache["a", []] = 0
+        assert (dict(cache.items()), cache.stats()) == before
+
+    def test_works_under_cachetools_cached(self, make):
+        cache = make(4, reserves={"a": 1})
+        calls = []
+
+        @cachetools.cached(cache)
+        def load(org, key):
+            calls.append((org, key))
+            return key
+
+        assert [load("a", 1), *(load("b", key) for key in range(9)), load("a", 1)] == [1, *range(9), 1]
+        assert calls.count(("a", 1)) == 1
+
+
+class LimitsAndSizesContract:
+    """Limits, sizes, default reserves and live changes."""
+
+    def test_a_maxsize_of_zero_or_infinity(self, make):
+        with pytest.raises(ValueError, match="too large"):
+            make(0)["key"] = 1
+        cache = make(math.inf, reserves={"a": 1})
+        fill(cache, "b", 50)
+        assert len(cache) == 50
+
+    @pytest.mark.parametrize("options", [{"limits": {"a": 3}}, {"default_limit": "30%", "limits": {"b": 7}}])
+    def test_at_its_limit_a_tenant_replaces_only_its_own(self, make, options):
+        cache = make(10, **options)
+        fill(cache, "b", 7)
+        fill(cache, "a", 30)
+        assert (held(cache, "a"), held(cache, "b"), cache.tenant_stats()["a"].limit) == (3, 7, 3)
+
+    def test_full_reserves_refuse_an_outsider(self, make):
+        cache = make(4, reserves={"a": "50%", "b": "50%"})
+        fill(cache, "a", 2)
+        cache["c", 0] = 0
+        fill(cache, "b", 2)
+        with pytest.raises(NoRoomError, match="reserves"):
+            cache["c", 1] = 0
+        assert (len(cache), cache.tenant_stats()["c"].refusals) == (4, 1)
+
+    def test_sizes_add_up(self, make):
+        cache = make(10, getsizeof=len)
+        cache.update({"x": "123", "y": "1234"})
+        cache["x"] = "123456"
+        assert cache.currsize == 10
+        cache["z"] = "1234567890"
+        assert (list(cache), cache.currsize) == (["z"], 10)
+
+    def test_a_refused_overwrite_keeps_the_old_value(self, make):
+        cache = make(10, getsizeof=len, reserves={"a": 6}, limits={"c": 2})
+        cache.update({("a", 0): "12345", ("b", 0): "12", ("c", 0): "1"})
+        before = dict(cache.items())
+        for key, size in (("a", 0), 11), (("b", 0), 6), (("c", 0), 3):
+            with pytest.raises(NoRoomError, match=f"size is {size}"):
+                cache[key] = "x" * size
+        assert dict(cache.items()) == before
+        cache["b", 0] = "12345"
+        assert cache["a", 0] == "12345"
+
+    def test_a_tenant_that_outgrows_its_reserve_replaces_its_own(self, make):
+        cache = make(10, getsizeof=len, reserves={"a": 6, "b": 4})
+        cache.update({("a", 0): "12345", ("b", 0): "1234"})
+        cache["a", 1] = "123"
+        assert set(cache) == {("a", 1), ("b", 0)}
+
+    @pytest.mark.parametrize("size", [-1, math.nan, "3", None])
+    def test_a_nonsense_size_names_getsizeof(self, make, size):
+        cache = make(2, getsizeof=lambda value: value)
+        cache["kept"] = 2
+        with pytest.raises((TypeError, ValueError), match="getsizeof"):
+            cache["bad"] = size
+        assert dict(cache.items()) == {"kept": 2}
+
+    def test_a_default_reserve_holds(self, make):
+        cache = make(10, default_reserve=3)
+        fill(cache, "a", 3)
+        fill(cache, "b", 3)
+        fill(cache, "noisy", 50)
+        assert [held(cache, tenant) for tenant in ("a", "b", "noisy")] == [3, 3, 4]
+
+    def test_a_default_reserve_shrinks_to_an_equal_share(self, make):
+        cache = make(12, default_reserve=6)
+        for tenant in "abcd":
+            fill(cache, tenant, 6)
+        assert [(stats.size, stats.reserve) for stats in cache.tenant_stats().values()] == [(3, 3)] * 4
+
+    def test_a_default_reserve_gives_way_before_a_refusal(self, make):
+        cache = make(10, getsizeof=len, reserves={"named": 2}, default_reserve=4)
+        cache.update({("named", 0): "12", ("a", 0): "12", ("b", 0): "12"})
+        cache["c", 0] = "12345678"
+        assert set(cache) == {("named", 0), ("c", 0)}
+
+    def test_one_tenant_per_key(self, make):
+        cache = make(5, default_reserve=2, tenant_of=lambda key: key)
+        cache.update({key: key for key in range(40)})
+        assert len(cache) == 5 and 39 in cache
+
+    def test_configure_moves_a_reserve(self, make):
+        cache = make(10, reserves={"a": 10})
+        fill(cache, "a", 10)
+        cache.configure(reserves={"a": 5, "b": 5})
+        assert len(cache) == 10
+        fill(cache, "b", 8)
+        assert (held(cache, "a"), held(cache, "b")) == (5, 5)
+
+    def test_configure_evicts_no_more_than_it_needs(self, make):
+        cache = make(20, reserves={"a": "50%"}, default_reserve=0)
+        fill(cache, "a", 10)
+        fill(cache, "b", 10)
+        cache.configure(maxsize=16, limits={"b": 7})
+        assert (len(cache), cache.maxsize, cache.tenant_stats()["a"].reserve) == (16, 16, 8)
+        assert held(cache, "a") >= 8 and held(cache, "b") <= 7
+
+    def test_a_bad_configure_changes_nothing(self, make):
+        cache = make(10, reserves={"a": 8})
+        fill(cache, "a", 10)
+        with pytest.raises(ValueError, match=r"8.*5"):
+            cache.configure(maxsize=5, default_limit=9)
+        assert (len(cache), cache.maxsize, cache.tenant_stats()["a"].limit) == (10, 10, None)
