@@ -12,6 +12,7 @@ from fairshare_cache.simulate._plots import draw_hit_ratios, saved_figure
 from fairshare_cache.simulate._simulation import simulate
 from fairshare_cache.simulate._workload import load
 
+PERIODS = 20
 CREDITS = {"orm-busy": "headissue GmbH, Jens Wilke, CC BY 4.0, from cache2k-benchmark"}
 
 
@@ -24,7 +25,7 @@ def main() -> None:
     options = parser.parse_args()
 
     workload = load(islice(read_trace(options.trace, sizes=False), options.requests), sizes=False)
-    simulation = simulate(workload, options.maxsize, flood="scan")
+    simulation = simulate(workload, options.maxsize, flood="scan", periods=PERIODS)
     name = options.trace.name.partition(".")[0]
     with saved_figure(options.output, 8, 3.8) as figure:
         axes = figure.subplots()
@@ -33,11 +34,22 @@ def main() -> None:
             for policy, title in [("reserved", "ReservedCache, default settings"), ("lru", "LRU")]
         }
         draw_hit_ratios(axes, simulation, titles)
+        calm = simulation.calm_lru
+        axes.plot(
+            [period.end for period in calm.periods],
+            [period.hit_ratio for period in calm.periods],
+            color="#999999",
+            linestyle="--",
+            label=f"LRU had there been no flood: {calm.after_warmup.hit_ratio():.0%}",
+        )
         axes.set_title("Hit ratio of the quiet tenants when another tenant floods the cache")
         axes.set_xlabel("Requests of the quiet tenants")
         axes.legend(loc="lower right")
+        scope = (
+            f"{options.maxsize:,} entries. Each point covers the last {len(workload) // PERIODS:,} requests."
+        )
         source = f"Trace: {name}" + (f" ({CREDITS[name]})" if name in CREDITS else "")
-        figure.supxlabel(f"{options.maxsize:,} entries. {source}", fontsize="x-small", color="#555555")
+        figure.supxlabel(f"{scope} {source}", fontsize="x-small", color="#555555")
     for policy in titles:
         print(f"{policy}: {simulation.own_hit_ratio(policy):.3f} during the flood")
 

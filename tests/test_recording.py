@@ -13,10 +13,9 @@ from fractions import Fraction
 from itertools import combinations
 from uuid import UUID
 
-import cachetools
 import pytest
 
-from fairshare_cache import SHARED, ReservedCache, _recording
+from fairshare_cache import SHARED, ReservedCache, _recording, reserved_cache
 from fairshare_cache._recording import Recorder
 from fairshare_cache.simulate import read_trace
 
@@ -66,7 +65,7 @@ def test_a_miss_and_its_store_are_one_request(path):
 def test_a_cache_records_only_inside_the_block(path):
     cache = ReservedCache(100, getsizeof=len)
 
-    @cachetools.cached(cache)
+    @reserved_cache(tenant="org", cache=cache)
     def load(org, length):
         return "x" * length
 
@@ -78,6 +77,28 @@ def test_a_cache_records_only_inside_the_block(path):
     requests = list(read_trace(path))
     assert [(r.tenant, r.size) for r in requests] == [(1, 3), (2, 5), (2, 5), (1, 3)]
     assert requests[0] == requests[3] and requests[1] == requests[2]
+
+
+def test_decorated_calls_are_the_same_request_exactly_when_they_hit(path):
+    cache = ReservedCache(100)
+
+    class Service:
+        @reserved_cache(cache=cache)
+        def first(self, argument): ...
+
+        @reserved_cache(cache=cache, typed=True)
+        def second(self, argument): ...
+
+    services = Service(), Service()
+    with cache.recording(path):
+        for _ in range(2):
+            for argument in -1, -2, -1.0, [-1], [-2], (-1,), {"a": -1}, {"a": -2}, {-1}, {-2}:
+                for service in services:
+                    service.first(argument)
+                    service.second(argument)
+    requests = list(read_trace(path))
+    assert len(requests) == 80
+    assert len(set(requests)) == cache.stats().misses
 
 
 def test_digests_are_equal_exactly_when_keys_are(path):

@@ -2,7 +2,7 @@
 
 import json
 from argparse import Namespace
-from collections.abc import Hashable, Iterator
+from collections.abc import Hashable, Iterable, Iterator
 from pathlib import Path
 
 from . import _tables
@@ -11,7 +11,7 @@ from ._planner import make_plan
 from ._progress import ProgressDisplay
 from ._requests import InputError, Request, quoted
 from ._simulation import simulate
-from ._tenants import tenant_text, unique_labels
+from ._tenants import look_alikes, tenant_text, unique_labels
 from ._trace import read_trace
 from ._workload import load
 
@@ -29,6 +29,7 @@ def run(options: Namespace) -> None:
 def _run_plan(options: Namespace) -> None:
     with ProgressDisplay() as progress:
         plan = make_plan(progress.count(_requests(options)), options.maxsize, options.headroom)
+    _warn_of_look_alikes(plan.curves)
     try:
         if options.json:
             print(json.dumps(plan_to_json(plan), indent=2))
@@ -58,6 +59,7 @@ def _run_simulate(options: Namespace) -> None:
             track_holders=bool(options.plot),
             on_progress=progress.show,
         )
+    _warn_of_look_alikes(workload.tenants)
     present = set(simulation.workload.tenants)
     if absent := [tenant for tenant in reserves if tenant not in present]:
         _tables.warn(f"the trace has no requests from {len(absent)} named tenant(s): {quoted(absent, 200)}")
@@ -85,6 +87,11 @@ def _requests(options: Namespace) -> Iterator[Request]:
         header=not options.no_header,
         integer_tenants=options.integer_tenants,
     )
+
+
+def _warn_of_look_alikes(tenants: Iterable[Hashable]) -> None:
+    if pair := look_alikes(tenants):
+        _tables.warn(f"{quoted(pair[0])} and {quoted(pair[1])} look alike, but count as two tenants")
 
 
 def _match_tenants(

@@ -65,8 +65,9 @@ def draw_hit_ratios(axes: Axes, simulation: Simulation, titles: dict[str, str]) 
         width = 2 if policy in ("reserved", "lru") else 1
         axes.plot(ends, ratios, label=title, color=_POLICY_COLORS[policy], linewidth=width, zorder=9 - depth)
     if simulation.flood:
-        label = f"{simulation.flood.capitalize()} flood starts"
-        axes.axvline(simulation.workload.warmup, color=_FLOOD_COLOR, linestyle=":", label=label)
+        start = simulation.workload.warmup
+        axes.axvline(start, color=_FLOOD_COLOR, linestyle=":")
+        axes.annotate(f"{simulation.flood} flood starts", (start, 0), (5, 6), textcoords="offset points")
     axes.set_ylim(0, 1.02)
     axes.set_xlim(0, ends[-1])
     axes.yaxis.set_major_formatter(PercentFormatter(1))

@@ -16,7 +16,6 @@ from ._tenants import unique_labels
 from ._workload import Workload, with_flood
 
 POLICY_TITLES = {"reserved": "Reserved", "lru": "LRU", "lru_per_tenant": "LRU per tenant", "belady": "Belady"}
-_PERIODS = 100
 _MIN_PERIOD = 50
 _HOLDERS_KEPT = 50
 
@@ -108,6 +107,7 @@ def simulate(
     default_reserve: float | str | None = None,
     flood: str | None = None,
     seed: int = 0,
+    periods: int = 100,
     track_holders: bool = False,
     on_progress: OnProgress = lambda title, done, total: None,
 ) -> Simulation:
@@ -127,23 +127,23 @@ def simulate(
         "belady": lambda: Belady(workload, maxsize),
     }
     outcomes = {
-        name: _replay(workload, build(), POLICY_TITLES[name], track_holders, on_progress)
+        name: _replay(workload, build(), POLICY_TITLES[name], periods, track_holders, on_progress)
         for name, build in policies.items()
     }
     calm_lru = outcomes["lru"]
     if flood:
-        calm_lru = _replay(calm, SharedLru(calm, maxsize), "LRU, no flood", False, on_progress)
+        calm_lru = _replay(calm, SharedLru(calm, maxsize), "LRU, no flood", periods, False, on_progress)
     final_reserves = {tenant: stats.reserve for tenant, stats in cache.tenant_stats().items()}
     return Simulation(workload, maxsize, flood, outcomes, final_reserves, calm_lru)
 
 
 def _replay(
-    workload: Workload, policy: Policy, title: str, track_holders: bool, on_progress: OnProgress
+    workload: Workload, policy: Policy, title: str, periods: int, track_holders: bool, on_progress: OnProgress
 ) -> Outcome:
     outcome = Outcome()
     requests = iter(workload)
     flood_owner = None if workload.flood_start is None else len(workload.tenants) - 1
-    for (_, start), (own_end, end) in pairwise(_period_ends(workload)):
+    for (_, start), (own_end, end) in pairwise(_period_ends(workload, periods)):
         tally = Tally()
         for owner, entry, size in islice(requests, end - start):
             tally.requests[owner] += 1
@@ -159,12 +159,12 @@ def _replay(
     return outcome
 
 
-def _period_ends(workload: Workload) -> list[tuple[int, int]]:
+def _period_ends(workload: Workload, max_periods: int) -> list[tuple[int, int]]:
     """Boundaries, counted in the trace's own requests and in all. The warm-up ends on one."""
     warmup = workload.warmup
     stride = 1 if workload.flood_start is None else 1 + FLOOD_RATE
     own = warmup + (len(workload) - warmup) // stride
-    periods = max(1, min(_PERIODS, own // _MIN_PERIOD // 5 * 5))
+    periods = max(1, min(max_periods, own // _MIN_PERIOD // 5 * 5))  # in fives, as the warm-up is a fifth
     ends = sorted({warmup, *(own * number // periods for number in range(periods + 1))})
     return [(end, min(end, warmup) + max(0, end - warmup) * stride) for end in ends]
 

@@ -1,6 +1,7 @@
 """Tenants as JSON, as labels and as Python source. A name from a file is only ever data."""
 
 import math
+import unicodedata
 from collections.abc import Hashable, Iterable
 from dataclasses import dataclass, field
 from uuid import UUID
@@ -80,6 +81,17 @@ def unique_labels(tenants: Iterable[Hashable]) -> dict[Hashable, str]:
             taken.add(label)
         labels[tenant] = label
     return labels
+
+
+def look_alikes(tenants: Iterable[Hashable]) -> tuple[str, str] | None:
+    """Two names that differ only in letter case, outer spaces or Unicode form, if there are any."""
+    seen: dict[str, str] = {}
+    for tenant in tenants:
+        if isinstance(tenant, str):
+            first = seen.setdefault(unicodedata.normalize("NFKC", tenant).strip().casefold(), tenant)
+            if first != tenant:
+                return first, tenant
+    return None
 
 
 def printable(text: str, length: int | None = None) -> str:

@@ -115,6 +115,14 @@ def test_names_stay_text_in_the_terminal_and_in_plots(run, command, names):
         assert shown.replace("名前", "\\u540d\\u524d") in drawn
 
 
+@pytest.mark.parametrize("command", ["simulate", "plan"])
+def test_names_that_look_alike_stay_apart_with_a_warning(run, command):
+    write_trace([("acme", 0), ("ACME", 0)])
+    output = run(f"{command} t.csv --maxsize 20")
+    assert "Tenants: 2." in output.out
+    assert "'acme' and 'ACME' look alike" in output.err
+
+
 def test_a_reserve_for_an_absent_tenant_draws_a_warning(run):
     assert "['Acme']" in run("simulate t.csv --maxsize 20 --reserve Acme=5").err
 
