@@ -13,7 +13,7 @@ from ._shares import Shares, part_of
 
 POOL_PERCENT: Final = 95  # of the room outside the fixed reserves; newcomers prove themselves in the rest
 STORES_PER_REUSE: Final = 32
-STALE_WINDOWS: Final = 3  # a grant this old gives way to anybody
+STALE_WINDOWS: Final = 2  # a grant this old gives way to anybody
 LAPSE_WINDOWS: Final = 24  # a grant this old ends
 IDLE_HITS_PER_ENTRY: Final = 6  # a tenant with no hit in this many loses its reserve
 FEWEST_ENTRIES: Final = 16  # keeps time from racing in a nearly empty cache
@@ -22,7 +22,7 @@ FEWEST_ENTRIES: Final = 16  # keeps time from racing in a nearly empty cache
 class Account(Reserve):
     """One tenant's automatic reserve, which is the sum of its grants."""
 
-    __slots__ = ("active", "due", "grants", "hits", "tenant", "trust")
+    __slots__ = ("active", "due", "grants", "hits", "recent_hits", "recent_stores", "tenant", "trust")
 
     def __init__(self, tenant: Tenant, trust: float) -> None:
         super().__init__(0)
@@ -32,6 +32,7 @@ class Account(Reserve):
         self.active = -1  # the last window in which it re-used an entry
         self.due = 0  # when to check whether it is idle
         self.hits = 0  # its hits at the last such check
+        self.recent_hits = self.recent_stores = 0  # halved with each window in which it is active
 
     def is_open(self) -> bool:
         return self.tenant.reserve is self
@@ -63,6 +64,7 @@ class AutoReserves:
         self.window = 0
         self.window_began = 0
         self.stores = 0
+        self.entries = FEWEST_ENTRIES  # in the cache, which sets the pace of time
 
     def apply(self, shares: Shares) -> None:
         """Fit the reserves to new settings, after the roster has reset each tenant's."""
@@ -82,14 +84,25 @@ class AutoReserves:
     def stored(self, entry: Entry) -> None:
         """Note a new entry, before room is made for it."""
         self.stores += 1
-        account = self.accounts.get(entry.owner)
+        tenant = entry.owner
+        size = entry.size
+        account = self.accounts.get(tenant)
         if account is not None:
-            size = entry.size
+            account.recent_stores += 1
             if account.trust >= size:
                 account.trust -= size
                 entry.grant = self._grant(account, size)
-            elif account.trust > -2 * STORES_PER_REUSE * size:
+                return
+            if account.trust > -2 * STORES_PER_REUSE * size:
                 account.trust -= size
+        # A flood can evict an untrusted tenant's entries before any is hit, so watch one key come back.
+        probe = hash(entry.key)
+        if probe == tenant.probe:
+            self._probe_returned(tenant)
+        elif tenant.probe_room >= size:
+            tenant.probe_room -= size
+        else:
+            tenant.probe, tenant.probe_room, tenant.probe_seen = probe, self.pool // 4, False
 
     def hit(self, entry: Entry, hits: int, entries: int) -> bool:
         """Note a hit and the `hits` of its tenant since the last. Return whether the entry may be stamped."""
@@ -99,24 +112,27 @@ class AutoReserves:
             self.clock += hits - 1
             return False
         self.clock += hits
-        if entries < FEWEST_ENTRIES:
-            entries = FEWEST_ENTRIES
+        self.entries = entries = entries if entries > FEWEST_ENTRIES else FEWEST_ENTRIES
         # A new window sends every entry through here again, so none begins while little is being stored.
         elapsed = self.clock - self.window_began
         if 2 * elapsed >= entries and (16 * self.stores >= entries or elapsed >= 1024 * entries):
             self._next_window()
         if self.idle_checks and self.idle_checks[0].due <= self.clock:
-            self._check_idle(entries)
+            self._check_idle()
 
         tenant = entry.owner
         account = self.accounts.get(tenant)
         if account is None:
             if tenant.reserve is not NO_RESERVE:
                 return True
-            account = self._open_account(entry, entries)
+            stored = tenant.size + tenant.evictions * entry.size
+            account = self._open_account(tenant, -min(stored, STORES_PER_REUSE * entry.size))
         if account.active != self.window:
             account.active = self.window
+            account.recent_hits //= 2
+            account.recent_stores //= 2
             self.active.append(tenant)
+        account.recent_hits += hits
         grant = entry.grant
         if grant is None or grant.window != self.window or grant.account is not account:
             self._renew(account, entry)
@@ -133,21 +149,37 @@ class AutoReserves:
                 tenant.reserve = NO_RESERVE
             tenant.revoke_stamps()
 
-    def _open_account(self, entry: Entry, entries: int) -> Account:
-        tenant = entry.owner
-        account = Account(tenant, -min(tenant.size, 2 * STORES_PER_REUSE * entry.size))
+    def _probe_returned(self, tenant: Tenant) -> None:
+        """At a key's third store, trust its tenant with the room that would have kept it."""
+        needed = self.pool // 4 - tenant.probe_room + 1
+        tenant.probe_room = self.pool // 4
+        if not tenant.probe_seen:
+            tenant.probe_seen = True
+            return
+        tenant.probe, tenant.probe_room = None, 0
+        account = self.accounts.get(tenant)
+        if account is not None:
+            account.trust = needed
+        elif tenant.reserve is NO_RESERVE:
+            self._open_account(tenant, needed)
+
+    def _open_account(self, tenant: Tenant, trust: float) -> Account:
+        account = Account(tenant, trust)
         tenant.reserve = self.accounts[tenant] = account
-        self._schedule_idle_check(account, entries)
+        self._schedule_idle_check(account)
         return account
 
     def _trust(self, account: Account, size: float) -> None:
         earned = STORES_PER_REUSE * size
+        hits = account.recent_hits + STORES_PER_REUSE
+        if account.recent_stores > hits:  # a tenant that mostly misses earns less
+            earned = earned * hits // account.recent_stores
         trust = account.trust
         if -earned <= trust < 0:
             # It has just paid off its debt, so cover the entries that it stored meanwhile.
-            self._grant(account, min(-trust, account.tenant.size - account.amount))
+            self._grant(account, -trust)
         # The cap is all that a trusted tenant can take when it turns to scanning.
-        account.trust = min(trust + earned, max(self.pool // 10, size))
+        account.trust = max(trust, min(trust + earned, max(self.pool // 10, size)))
 
     def _renew(self, account: Account, entry: Entry) -> None:
         """Move an entry's room into the current window, or grant it anew if it has none."""
@@ -241,12 +273,12 @@ class AutoReserves:
             tenant.revoke_stamps()
         self.active.clear()
 
-    def _schedule_idle_check(self, account: Account, entries: int) -> None:
+    def _schedule_idle_check(self, account: Account) -> None:
         account.hits = account.tenant.total_hits()
-        account.due = self.clock + IDLE_HITS_PER_ENTRY * entries
+        account.due = self.clock + IDLE_HITS_PER_ENTRY * self.entries
         self.idle_checks.append(account)
 
-    def _check_idle(self, entries: int) -> None:
+    def _check_idle(self) -> None:
         for _ in range(64):
             if not self.idle_checks or self.idle_checks[0].due > self.clock:
                 break
@@ -256,4 +288,4 @@ class AutoReserves:
             if account.tenant.total_hits() == account.hits:
                 self.forget(account.tenant)
             else:
-                self._schedule_idle_check(account, entries)
+                self._schedule_idle_check(account)

@@ -62,6 +62,9 @@ class Tenant:
         "limit",
         "name",
         "phase",
+        "probe",
+        "probe_room",
+        "probe_seen",
         "queued",
         "reserve",
         "size",
@@ -82,6 +85,10 @@ class Tenant:
         self.clock = 0.0  # the least priority among its unmarked entries
         self.drawn_from = 0  # how many were unmarked when the clock was drawn
         self.queued = False  # whether the clock is in the policy's heap
+
+        self.probe: int | None = None  # the hash of a key that `AutoReserves` expects to be stored again
+        self.probe_room: float = 0  # how much more may be stored before it gives up on that key
+        self.probe_seen = False
 
         self.stamp = object()
         self.credit = CREDIT

@@ -29,9 +29,19 @@ _OWN_ATTRIBUTES: Final = {
     "_store",
     "_table",
 }
-_TENANT_FIELDS: Final = (*COUNTERS, "credit", "unmarked", "phase", "clock", "drawn_from")
-_ACCOUNT_FIELDS: Final = ("trust", "active", "due", "hits")
-_AUTO_FIELDS: Final = ("clock", "window", "window_began", "stores")
+_TENANT_FIELDS: Final = (
+    *COUNTERS,
+    "credit",
+    "unmarked",
+    "phase",
+    "clock",
+    "drawn_from",
+    "probe",
+    "probe_room",
+    "probe_seen",
+)
+_ACCOUNT_FIELDS: Final = ("trust", "active", "due", "hits", "recent_hits", "recent_stores")
+_AUTO_FIELDS: Final = ("clock", "window", "window_began", "stores", "entries")
 
 
 def new_cache(cls: type[C]) -> C:
