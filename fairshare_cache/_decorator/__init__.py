@@ -10,6 +10,8 @@ from typing import Any, Final, Literal, ParamSpec, Protocol, TypeVar, overload
 
 from .._cache import ReservedCache
 from .._expiry import Lifetime, checked_lifetime
+from .._mapping import UNSET
+from .._remote import RemoteCache
 from .._shares import Amount
 from .._stats import Cause
 from .._view import TenantView
@@ -42,7 +44,7 @@ def reserved_cache(
     typed: bool = False,
     *,
     tenant: str | ContextVar[Any] | Callable[..., Hashable] | None = None,
-    cache: ReservedCache[Any, Any] | TenantView[Any, Any] | None = None,
+    cache: ReservedCache[Any, Any] | TenantView[Any, Any] | RemoteCache | None = None,
     ignore: Iterable[str] = (),
     key: Callable[..., object] | None = None,
     ttl: Lifetime = None,
@@ -87,7 +89,7 @@ def reserved_cache(
         maxsize: The capacity of the cache, or None for no bound.
         typed: Whether equal arguments of different types, such as 1 and 1.0, are different calls.
         tenant: A parameter's name, a dotted path from one, a `ContextVar`, or a function.
-        cache: A cache, or a view of one, to share between functions.
+        cache: A cache, or a view of one, to share between functions or, on Redis, between processes.
         ignore: Parameters to leave out of the key.
         key: A function of the call's arguments that makes the key. The tenant is added to it.
         ttl: A lifetime in seconds, a `timedelta`, or a function of `(key, value)` that returns one or None.
@@ -136,8 +138,10 @@ def reserved_cache(
 
 
 def _check_shared_cache(cache: object, options: list[str]) -> None:
-    if not isinstance(cache, ReservedCache | TenantView):
-        raise TypeError(f"cache must be a ReservedCache or a view of one, not a {type(cache).__name__}")
+    if not isinstance(cache, ReservedCache | TenantView | RemoteCache):
+        raise TypeError(
+            f"cache must be a ReservedCache, a Redis cache or a view of one, not a {type(cache).__name__}"
+        )
     if options:
         raise TypeError(
             f"cache= was given, so {', '.join(options)} would have no effect: set it on that cache"
@@ -154,7 +158,7 @@ def _check_plain_function(option: str, value: object, expected: str) -> None:
 def _tenant_source(tenant: Any, cache: object, tenant_of: object) -> Any:
     if tenant is not None and tenant_of is not None:
         raise TypeError("give tenant= or tenant_of=, not both")
-    if isinstance(cache, TenantView):
+    if isinstance(cache, TenantView | RemoteCache) and cache._source is not UNSET:
         if tenant is not None:
             raise TypeError("cache= is one tenant's view, so tenant= cannot be given too")
         return cache._source if isinstance(cache._source, ContextVar) else Fixed(cache._source)

@@ -8,11 +8,13 @@ from typing import Any
 
 from .._cache import ReservedCache
 from .._expiry import CheckedLifetime
+from .._remote import RemoteCache
 from .._view import TenantView
 from .calls import KeyOptions
 from .interface import CacheParameters
 from .local import LocalFunction
 from .methods import ClassMethod, Method, invalidate_for_every_class
+from .remote import RemoteFunction
 from .target import Target
 
 
@@ -46,18 +48,20 @@ class Decorator:
             invalidate_for_every_class(method, wrapper, cached.receivers)
         return method
 
-    def _wrap(self, target: Target, *, is_method: bool) -> tuple[Any, LocalFunction]:
+    def _wrap(self, target: Target, *, is_method: bool) -> tuple[Any, LocalFunction | RemoteFunction]:
         cache = self.new_cache() if self.cache is None else self.cache
-        cached = LocalFunction(
-            target,
-            self.keys,
-            cache.cache if isinstance(cache, TenantView) else cache,
-            is_method=is_method,
-            owns_cache=self.cache is None,
-            name=self.name or target.stable_name,
-            ttl=self.ttl,
-            store_if=self.store_if,
-        )
+        options: dict[str, Any] = {
+            "is_method": is_method,
+            "name": self.name or target.stable_name,
+            "ttl": self.ttl,
+            "store_if": self.store_if,
+        }
+        cached: LocalFunction | RemoteFunction
+        if isinstance(cache, RemoteCache):
+            cached = RemoteFunction(target, self.keys, cache, **options)
+        else:
+            whole = cache.cache if isinstance(cache, TenantView) else cache
+            cached = LocalFunction(target, self.keys, whole, owns_cache=self.cache is None, **options)
 
         def cache_parameters() -> CacheParameters:
             return {"maxsize": cached.cache_info().maxsize, "typed": self.keys.typed}

@@ -1,0 +1,22 @@
+"""The same cache on a Redis server, shared by many processes. Needs the `redis` extra."""
+
+try:
+    import redis as _redis  # noqa: F401
+except ImportError as error:
+    raise ImportError(
+        'fairshare_cache.redis needs the redis extra. In a clone, run: pip install ".[redis]"'
+    ) from error
+
+from ._async_cache import AsyncRedisReservedCache, AsyncRedisTenantView
+from ._cache import RedisReservedCache, RedisTenantView
+from ._layout import LayoutError
+from ._sealing import Codec
+
+__all__ = [
+    "AsyncRedisReservedCache",
+    "AsyncRedisTenantView",
+    "Codec",
+    "LayoutError",
+    "RedisReservedCache",
+    "RedisTenantView",
+]

@@ -1,0 +1,186 @@
+"""`AsyncRedisReservedCache` and its views. Methods have the mapping's names where Python can await them."""
+
+from abc import ABC, abstractmethod
+from collections.abc import AsyncIterator, Hashable, Iterable, Mapping
+from contextvars import ContextVar
+from typing import Any, Generic, NoReturn
+
+from .._expiry import Lifetime
+from .._mapping import UNSET, K, T, V
+from .._remote import Steps
+from .._shares import Amount
+from .._stats import Stats
+from . import _statistics
+from ._async_driver import AsyncDriver
+from ._base import CacheBase, ViewBase, found
+from ._table import Table
+
+
+class _AsyncMapping(ABC, Generic[K, V]):
+    _driver: AsyncDriver
+    _table: Table
+
+    @abstractmethod
+    def _full_key(self, key: object, *, storing: bool = False) -> Any: ...
+
+    @abstractmethod
+    def _listing(self, *, with_values: bool) -> Steps[list[tuple[Any, Any]]]: ...
+
+    async def __getitem__(self, key: K) -> V:
+        value: V = found(await self.get(key, UNSET), UNSET, key)
+        return value
+
+    async def get(self, key: K, default: T = None) -> V | T:  # type: ignore[assignment]
+        value: V = await self._driver.run_async(self._table.get(self._full_key(key)))
+        return default if value is UNSET else value
+
+    async def set(self, key: K, value: V, *, ttl: Lifetime = UNSET) -> None:
+        """Store a value, with the cache's lifetime or one of its own."""
+        await self._driver.run_async(self._table.set(self._full_key(key, storing=True), value, ttl))
+
+    async def setdefault(self, key: K, default: V = None) -> V:  # type: ignore[assignment]
+        steps = self._table.setdefault(self._full_key(key, storing=True), default)
+        value: V = await self._driver.run_async(steps)
+        return value
+
+    async def update(self, pairs: Mapping[K, V] | Iterable[tuple[K, V]]) -> None:
+        for key, value in dict(pairs).items():
+            await self.set(key, value)
+
+    async def delete(self, key: K) -> None:
+        """`del cache[key]`."""
+        if not await self._driver.run_async(self._table.delete(self._full_key(key))):
+            raise KeyError(key)
+
+    async def pop(self, key: K, default: T = UNSET) -> V | T:
+        value: V | T = found(await self._driver.run_async(self._table.pop(self._full_key(key))), default, key)
+        return value
+
+    async def contains(self, key: object) -> bool:
+        """`key in cache`."""
+        return await self._driver.run_async(self._table.peek(self._full_key(key))) is not UNSET
+
+    async def keys(self) -> list[K]:
+        return [key for key, _ in await self._driver.run_async(self._listing(with_values=False))]
+
+    async def items(self) -> list[tuple[K, V]]:
+        return await self._driver.run_async(self._listing(with_values=True))
+
+    async def values(self) -> list[V]:
+        return [value for _, value in await self.items()]
+
+    async def __aiter__(self) -> AsyncIterator[K]:
+        for key in await self.keys():
+            yield key
+
+    # Left out, these two would fall back on `__getitem__`, and loop for ever.
+    def __contains__(self, key: object) -> NoReturn:
+        raise TypeError("`in` cannot await; write `await cache.contains(key)`")
+
+    def __iter__(self) -> NoReturn:
+        raise TypeError("`for` cannot await; write `async for`, or `await cache.keys()`")
+
+
+class AsyncRedisReservedCache(CacheBase[K, V], _AsyncMapping[K, V], Generic[K, V]):
+    """`RedisReservedCache` over `redis.asyncio`. The two can share a name."""
+
+    _driver_class = AsyncDriver
+    _driver: AsyncDriver
+
+    async def open(self) -> None:
+        """Apply the settings now, as the first use otherwise would, and reach them."""
+        await self._driver.run_async(self._opening())
+
+    async def popitem(self) -> tuple[K, V]:
+        """Remove and return the entry that would be evicted next, or any if all are within reserves."""
+        popped = await self._driver.run_async(self._table.popitem())
+        pair: tuple[K, V] = found(popped, UNSET, "the cache is empty")
+        return pair
+
+    async def clear(self) -> None:
+        await self._driver.run_async(self._table.clear())
+
+    async def length(self) -> int:
+        """`len(cache)`."""
+        return (await self.stats()).entries
+
+    async def maxsize(self) -> float:
+        """Return the capacity of the cache, as the server now has it."""
+        maxsize: float = (await self._driver.run_async(self._server.open())).given["maxsize"]
+        return maxsize
+
+    async def currsize(self) -> float:
+        """Return the total size of the live entries."""
+        return (await self.stats()).size
+
+    def for_tenant(self, tenant: Hashable | ContextVar[Any]) -> "AsyncRedisTenantView[Any, V]":
+        """Return a view in which the key `k` is `(tenant, k)`. A `ContextVar` is read at each use."""
+        return AsyncRedisTenantView(self, tenant)
+
+    async def stats(self) -> Stats:
+        """Return the statistics of the whole cache, from all processes."""
+        return await self._driver.run_async(_statistics.totals(self._server))
+
+    async def tenant_stats(self) -> dict[Any, Stats]:
+        """Return the statistics of named tenants, those with entries, and those that left lately."""
+        return await self._driver.run_async(_statistics.by_tenant(self._server))
+
+    async def configure(
+        self,
+        *,
+        maxsize: float = UNSET,
+        reserves: Mapping[Any, Amount] | None = UNSET,
+        default_reserve: Amount | None = UNSET,
+        limits: Mapping[Any, Amount] | None = UNSET,
+        default_limit: Amount | None = UNSET,
+    ) -> None:
+        """Change settings for every process. A mapping replaces the old one, and None restores a default."""
+        await self._driver.run_async(
+            self._opening(
+                maxsize=maxsize,
+                reserves=reserves,
+                default_reserve=default_reserve,
+                limits=limits,
+                default_limit=default_limit,
+            )
+        )
+
+    async def expire(self) -> list[tuple[K, V]]:
+        """Drop the expired entries now, and return them as `(key, value)` pairs."""
+        return await self._driver.run_async(self._table.expire())
+
+    def _full_key(self, key: object, *, storing: bool = False) -> Any:
+        return key
+
+    def _listing(self, *, with_values: bool) -> Steps[list[tuple[Any, Any]]]:
+        return self._table.pairs(with_values=with_values)
+
+
+class AsyncRedisTenantView(ViewBase, _AsyncMapping[K, V]):
+    """One tenant's part of a cache. Make one with `AsyncRedisReservedCache.for_tenant`."""
+
+    def __init__(self, cache: AsyncRedisReservedCache[Any, V], tenant: Hashable | ContextVar[Any]) -> None:
+        super().__init__(cache, tenant)
+        self.cache = cache
+        self._driver = cache._driver
+
+    async def popitem(self) -> tuple[K, V]:
+        popped = await self._driver.run_async(self._table.pop_first_of(self.tenant, self._keys.short))
+        pair: tuple[K, V] = found(popped, UNSET, f"the tenant {self.tenant!r} has no entries")
+        return pair
+
+    async def clear(self) -> None:
+        """Remove all the tenant's entries, whatever their keys."""
+        await self._driver.run_async(self._table.clear(self.tenant))
+
+    async def length(self) -> int:
+        """`len(view)`."""
+        return len(await self.keys())
+
+    async def stats(self) -> Stats:
+        """Return the statistics of all the tenant's entries, whatever their keys."""
+        tenant = self._table.keys.tenant(self.tenant)
+        return await self._driver.run_async(_statistics.of_tenant(self._table.server, tenant))
+
+    def _full_key(self, key: object, *, storing: bool = False) -> Any:
+        return self._keys.storable(key) if storing else self._keys.full(key)

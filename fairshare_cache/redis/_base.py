@@ -1,0 +1,166 @@
+"""What the synchronous and asynchronous caches share: their options, and what the decorator sees of them."""
+
+import math
+from collections.abc import Callable, Hashable, Mapping
+from contextvars import ContextVar
+from datetime import timedelta
+from typing import Any, ClassVar, Final, Generic, Literal, NoReturn
+
+from .._expiry import Duration, Lifetime, checked_lifetime
+from .._mapping import UNSET, K, V
+from .._remote import RemoteCache, RemoteCalls, StandIn, Steps
+from .._shares import Amount
+from ._async_driver import AsyncDriver
+from ._calls import FunctionEntries
+from ._driver import SyncDriver
+from ._keys import Keys, ViewKeys
+from ._layout import Layout
+from ._sealing import Codec, Sealer
+from ._server import Server
+from ._settings import checked_shares
+from ._table import STORED_BYTES, Table
+
+_NO_PROCESS_SEES_ALL: Final = "no one process sees all of a shared cache's"
+
+
+class CacheBase(RemoteCache, Generic[K, V]):
+    _driver_class: ClassVar[type[SyncDriver] | type[AsyncDriver]]
+
+    def __init__(
+        self,
+        client: Any,
+        name: str,
+        maxsize: float,
+        *,
+        secret: str | bytes | None = None,
+        codec: Codec | None = None,
+        shards: int = 1,
+        getsizeof: Callable[[V], float] | Literal["bytes"] | None = None,
+        reserves: Mapping[Any, Amount] | None = None,
+        default_reserve: Amount | None = None,
+        limits: Mapping[Any, Amount] | None = None,
+        default_limit: Amount | None = None,
+        tenant_of: Callable[[K], Hashable] | None = None,
+        ttl: Lifetime = None,
+        seed: int | str | bytes | None = None,
+        lease: Duration = 10.0,
+        timeout: Duration | None = UNSET,
+        timer: None = None,
+        on_remove: None = None,
+        rounding: Literal["fast"] = "fast",
+    ) -> None:
+        """Check the options. The server is not contacted until the first use, or `open`.
+
+        Args:
+            client: A redis-py client, for one server or a cluster.
+            name: Every process that opens this name shares the cache.
+            maxsize: The capacity, in entries or in the units of `getsizeof`.
+            secret: Signs the values, which are pickled unless there is a codec.
+            codec: An object with `dumps` and `loads`, to use instead of pickle.
+            shards: How many parts the cache has, each with its part of every amount.
+            getsizeof: Value to a whole number, or `"bytes"` for the length of the value as stored.
+            lease: How long other processes wait for a decorated function's load before taking it over.
+            timeout: How long to wait for each reply, by default a second. None leaves it to the client.
+
+        The other options are `ReservedCache`'s, except that `timer`, `on_remove` and
+        `rounding="exact"` are refused.
+        """
+        _refuse_local_options(timer, on_remove, rounding)
+        if not (getsizeof is None or callable(getsizeof) or getsizeof == STORED_BYTES):
+            raise TypeError(f'getsizeof must be a function or "{STORED_BYTES}", not {getsizeof!r}')
+        if tenant_of is not None and not callable(tenant_of):
+            raise TypeError(f"tenant_of must be a function, not {tenant_of!r}")
+        if not isinstance(seed, int | float | str | bytes | None):
+            raise TypeError(f"seed must be a number, a string or bytes, not {seed!r}")
+        layout = Layout(name, shards)
+        given = {
+            "maxsize": maxsize,
+            "reserves": reserves,
+            "default_reserve": default_reserve,
+            "limits": limits,
+            "default_limit": default_limit,
+        }
+        shares = checked_shares(given, shards)
+        sealer = Sealer(name, secret, codec)
+        self._lease = _positive_seconds(lease, "lease")
+        self._driver = self._driver_class(
+            client,
+            name,
+            timeout if timeout is UNSET or timeout is None else _positive_seconds(timeout, "timeout"),
+        )
+        self._server = Server(layout, shares, self._driver.health, seed)
+        self._keys = Keys(self._server, tenant_of)
+        self._table = Table(self._server, self._keys, sealer, getsizeof, checked_lifetime(ttl))
+
+    @property
+    def name(self) -> str:
+        """The name under which the server holds the cache."""
+        return self._server.layout.name
+
+    def recording(self, path: object) -> NoReturn:
+        """Not available on Redis."""
+        raise TypeError(f"recording needs an in-process cache: {_NO_PROCESS_SEES_ALL} traffic")
+
+    def __repr__(self) -> str:
+        return f"<{type(self).__name__} {self.name!r}, shards={self._server.layout.shards}>"
+
+    def __reduce__(self) -> NoReturn:
+        raise TypeError(f"a {type(self).__name__} cannot be pickled or copied; open the same name instead")
+
+    def _calls_of(self, name: str, stand_in: StandIn) -> RemoteCalls:
+        return FunctionEntries(self._table, self._driver, self._lease, name, stand_in)
+
+    def _opening(self, **settings: Any) -> Steps[None]:
+        yield from self._server.open({name: value for name, value in settings.items() if value is not UNSET})
+        yield from self._server.settle()
+
+
+class ViewBase(RemoteCache):
+    def __init__(self, cache: CacheBase[Any, Any], tenant: Hashable | ContextVar[Any]) -> None:
+        self._keys = ViewKeys(cache._keys, tenant)
+        self._source = tenant
+        self._cache = cache
+        self._table = cache._table
+
+    @property
+    def tenant(self) -> Hashable:
+        """The tenant that the view stands for at this moment."""
+        return self._keys.tenant()
+
+    def __repr__(self) -> str:
+        return f"<{type(self).__name__} of {self._source!r}>"
+
+    def _calls_of(self, name: str, stand_in: StandIn) -> RemoteCalls:
+        return self._cache._calls_of(name, stand_in)
+
+    def _listing(self, *, with_values: bool) -> Steps[list[tuple[Any, Any]]]:
+        pairs = yield from self._table.pairs(self.tenant, with_values=with_values)
+        shortened = [(self._keys.short(key), value) for key, value in pairs]
+        return [pair for pair in shortened if pair[0] is not UNSET]
+
+
+def found(value: Any, default: Any, key: object) -> Any:
+    """The value, or else the default, or else a `KeyError`."""
+    if value is not UNSET:
+        return value
+    if default is UNSET:
+        raise KeyError(key)
+    return default
+
+
+def _refuse_local_options(timer: object, on_remove: object, rounding: object) -> None:
+    if timer is not None:
+        raise TypeError("timer cannot be used on Redis: lifetimes run on the server's clock")
+    if on_remove is not None:
+        raise TypeError(f"on_remove cannot be used on Redis: {_NO_PROCESS_SEES_ALL} removals")
+    if rounding != "fast":
+        raise ValueError(f'rounding must be "fast" on Redis, not {rounding!r}')
+
+
+def _positive_seconds(duration: object, option: str) -> float:
+    seconds = duration.total_seconds() if isinstance(duration, timedelta) else duration
+    if isinstance(seconds, bool) or not isinstance(seconds, int | float):
+        raise TypeError(f"{option} must be seconds or a timedelta, not {duration!r}")
+    if not 0 < seconds < math.inf:
+        raise ValueError(f"{option} must be more than zero and finite, not {duration!r}")
+    return float(seconds)

@@ -1,0 +1,214 @@
+"""`RedisReservedCache` and its views, as mappings."""
+
+from collections.abc import Hashable, Iterator, Mapping, MutableMapping
+from contextvars import ContextVar
+from typing import Any, Generic, NamedTuple
+
+from cachetools import Cache
+
+from .._expiry import Lifetime
+from .._mapping import UNSET, K, LiveItems, LiveValues, T, V
+from .._shares import Amount
+from .._stats import Stats
+from . import _statistics
+from ._base import CacheBase, ViewBase, found
+from ._driver import SyncDriver
+
+
+class _Peeked(NamedTuple):
+    value: Any
+
+
+class RedisReservedCache(CacheBase[K, V], Cache[K, V], Generic[K, V]):
+    """A `ReservedCache` on a Redis server, shared by every process that opens `name`.
+
+    It is safe to share between threads. Every method raises a `redis.RedisError` if the server fails.
+    """
+
+    _driver_class = SyncDriver
+    _driver: SyncDriver
+
+    def open(self) -> None:
+        """Apply the settings now, as the first use otherwise would, and reach them."""
+        self._driver.run(self._opening())
+
+    def close(self) -> None:
+        """Close the connections that the cache opened. The client's own and the entries stay."""
+        self._driver.close()
+
+    def __getitem__(self, key: K) -> V:
+        value: V = self._driver.run(self._table.get(key))
+        return self.__missing__(key) if value is UNSET else value
+
+    def get(self, key: K, default: T = None) -> V | T:  # type: ignore[assignment]
+        value: V = self._driver.run(self._table.get(key))
+        return default if value is UNSET else value
+
+    def __setitem__(self, key: K, value: V) -> None:
+        self._driver.run(self._table.set(key, value))
+
+    def set(self, key: K, value: V, *, ttl: Lifetime = UNSET) -> None:
+        """Store a value with a lifetime of its own. With `ttl=None` it never expires."""
+        self._driver.run(self._table.set(key, value, ttl))
+
+    def setdefault(self, key: K, default: V = None) -> V:  # type: ignore[assignment]
+        value: V = self._driver.run(self._table.setdefault(key, default))
+        return value
+
+    def __delitem__(self, key: K) -> None:
+        if not self._driver.run(self._table.delete(key)):
+            raise KeyError(key)
+
+    def pop(self, key: K, default: T = UNSET) -> V | T:
+        value: V | T = found(self._driver.run(self._table.pop(key)), default, key)
+        return value
+
+    def popitem(self) -> tuple[K, V]:
+        """Remove and return the entry that would be evicted next, or any if all are within reserves."""
+        pair: tuple[K, V] = found(self._driver.run(self._table.popitem()), UNSET, "the cache is empty")
+        return pair
+
+    def clear(self) -> None:
+        self._driver.run(self._table.clear())
+
+    def __contains__(self, key: object) -> bool:
+        return self._peek(key) is not None
+
+    def __iter__(self) -> Iterator[K]:
+        return iter([key for key, _ in self._driver.run(self._table.pairs(with_values=False))])
+
+    def __len__(self) -> int:
+        return self.stats().entries
+
+    def items(self) -> LiveItems[K, V]:
+        return LiveItems(self)
+
+    def values(self) -> LiveValues[V]:
+        return LiveValues(self)
+
+    @property
+    def maxsize(self) -> float:
+        """The capacity of the cache, as the server now has it."""
+        maxsize: float = self._driver.run(self._server.open()).given["maxsize"]
+        return maxsize
+
+    @property
+    def currsize(self) -> float:
+        """The total size of the live entries."""
+        return self.stats().size
+
+    def for_tenant(self, tenant: Hashable | ContextVar[Any]) -> "RedisTenantView[Any, V]":
+        """Return a mapping in which `view[k]` is `cache[tenant, k]`. A `ContextVar` is read at each use."""
+        return RedisTenantView(self, tenant)
+
+    def stats(self) -> Stats:
+        """Return the statistics of the whole cache, from all processes."""
+        return self._driver.run(_statistics.totals(self._server))
+
+    def tenant_stats(self) -> dict[Any, Stats]:
+        """Return the statistics of named tenants, those with entries, and those that left lately."""
+        return self._driver.run(_statistics.by_tenant(self._server))
+
+    def configure(
+        self,
+        *,
+        maxsize: float = UNSET,
+        reserves: Mapping[Any, Amount] | None = UNSET,
+        default_reserve: Amount | None = UNSET,
+        limits: Mapping[Any, Amount] | None = UNSET,
+        default_limit: Amount | None = UNSET,
+    ) -> None:
+        """Change settings for every process. A mapping replaces the old one, and None restores a default."""
+        self._driver.run(
+            self._opening(
+                maxsize=maxsize,
+                reserves=reserves,
+                default_reserve=default_reserve,
+                limits=limits,
+                default_limit=default_limit,
+            )
+        )
+
+    def expire(self) -> list[tuple[K, V]]:
+        """Drop the expired entries now, and return them as `(key, value)` pairs."""
+        return self._driver.run(self._table.expire())
+
+    def __copy__(self) -> Any:
+        self.__reduce__()
+
+    def _pairs(self) -> list[tuple[K, V]]:
+        return self._driver.run(self._table.pairs(with_values=True))
+
+    def _peek(self, key: object) -> _Peeked | None:
+        value = self._driver.run(self._table.peek(key))
+        return None if value is UNSET else _Peeked(value)
+
+
+class RedisTenantView(ViewBase, MutableMapping[K, V]):
+    """A mapping in which `view[k]` is `cache[tenant, k]`. Make one with `RedisReservedCache.for_tenant`."""
+
+    def __init__(self, cache: RedisReservedCache[Any, V], tenant: Hashable | ContextVar[Any]) -> None:
+        super().__init__(cache, tenant)
+        self.cache = cache
+        self._run = cache._driver.run
+
+    def __getitem__(self, key: K) -> V:
+        full_key = self._keys.full(key)
+        if full_key is UNSET:
+            raise KeyError(key)
+        return self.cache[full_key]
+
+    def get(self, key: K, default: T = None) -> V | T:  # type: ignore[assignment]
+        return self.cache.get(self._keys.full(key), default)
+
+    def __setitem__(self, key: K, value: V) -> None:
+        self.cache[self._keys.storable(key)] = value
+
+    def set(self, key: K, value: V, *, ttl: Lifetime = UNSET) -> None:
+        """Store a value with a lifetime of its own."""
+        self.cache.set(self._keys.storable(key), value, ttl=ttl)
+
+    def setdefault(self, key: K, default: V = None) -> V:  # type: ignore[assignment]
+        return self.cache.setdefault(self._keys.storable(key), default)
+
+    def __delitem__(self, key: K) -> None:
+        if not self._run(self._table.delete(self._keys.full(key))):
+            raise KeyError(key)
+
+    def pop(self, key: K, default: T = UNSET) -> V | T:
+        value: V | T = found(self._run(self._table.pop(self._keys.full(key))), default, key)
+        return value
+
+    def popitem(self) -> tuple[K, V]:
+        popped = self._run(self._table.pop_first_of(self.tenant, self._keys.short))
+        pair: tuple[K, V] = found(popped, UNSET, f"the tenant {self.tenant!r} has no entries")
+        return pair
+
+    def clear(self) -> None:
+        """Remove all the tenant's entries, whatever their keys."""
+        self._run(self._table.clear(self.tenant))
+
+    def stats(self) -> Stats:
+        """Return the statistics of all the tenant's entries, whatever their keys."""
+        return self._run(_statistics.of_tenant(self._table.server, self._table.keys.tenant(self.tenant)))
+
+    def __contains__(self, key: object) -> bool:
+        return self._peek(key) is not None
+
+    def __iter__(self) -> Iterator[K]:
+        return iter([key for key, _ in self._run(self._listing(with_values=False))])
+
+    def __len__(self) -> int:
+        return len(self._run(self._listing(with_values=False)))
+
+    def items(self) -> LiveItems[K, V]:
+        return LiveItems(self)
+
+    def values(self) -> LiveValues[V]:
+        return LiveValues(self)
+
+    def _pairs(self) -> list[tuple[K, V]]:
+        return self._run(self._listing(with_values=True))
+
+    def _peek(self, key: object) -> _Peeked | None:
+        return self.cache._peek(self._keys.full(key))

@@ -1,0 +1,222 @@
+"""Keys as bytes that are equal in every process when the keys are equal, which pickles are not.
+
+A value is a one-letter tag, the length of its body, a colon and the body. This is part of the layout.
+"""
+
+import dataclasses
+import enum
+import numbers
+import sys
+import weakref
+from collections.abc import Callable, Iterable, Iterator
+from datetime import UTC, date, datetime, time, timedelta
+from decimal import Decimal
+from fractions import Fraction
+from pathlib import PurePosixPath
+from typing import Any, Final
+from uuid import UUID
+
+from .._mapping import UNSET
+from .._remote import StandIn, UnstableKeyError
+from .._tenancy import SHARED
+
+_LARGEST_EXPONENT: Final = 5000  # the digits of Decimal("1e999999999") would take minutes to write out
+_MICROSECOND: Final = timedelta(microseconds=1)
+
+_classes: weakref.WeakValueDictionary[str, type] = weakref.WeakValueDictionary()
+
+
+@dataclasses.dataclass(frozen=True)
+class FunctionName:
+    """Stands for a decorated function in a key, and equals nothing that a caller can pass."""
+
+    name: str
+
+
+@dataclasses.dataclass(frozen=True)
+class Encoded:
+    """Part of a key whose class this process has not loaded. It still finds its entry."""
+
+    data: bytes
+
+
+def encode(value: Any, stand_in: StandIn | None = None) -> bytes:
+    kind = type(value)
+    if kind is str:
+        body = value.encode("utf-8", "surrogatepass")
+        return b"s%d:%b" % (len(body), body)
+    if kind is int:
+        body = b"%x" % value
+        return b"i%d:%b" % (len(body), body)
+    if kind is tuple:
+        body = b"".join([encode(item, stand_in) for item in value])
+        return b"t%d:%b" % (len(body), body)
+    tag, body = _tag_and_body(value, stand_in)
+    return b"%b%d:%b" % (tag, len(body), body)
+
+
+def decode(data: bytes) -> Any:
+    """Return a value equal to the one encoded. No module is imported and no constructor of users' runs."""
+    ((tag, body),) = _split(data)
+    try:
+        return _DECODERS[tag](body)
+    except (LookupError, AttributeError, TypeError, ValueError):
+        return Encoded(data)
+
+
+def _tag_and_body(value: Any, stand_in: StandIn | None) -> tuple[bytes, bytes]:
+    def joined(items: Iterable[object]) -> bytes:
+        return b"".join([encode(item, stand_in) for item in items])
+
+    kind = type(value)
+
+    def compares_as(base: type) -> bool:
+        return isinstance(value, base) and kind.__eq__ is base.__eq__
+
+    if value is None:
+        return b"n", b""
+    if value is SHARED:
+        return b"S", b""
+    if kind is FunctionName:
+        return b"F", joined([value.name])
+    if kind is Encoded:
+        return next(_split(value.data))
+    if compares_as(bytes):
+        return b"b", bytes(value)
+    if compares_as(str):
+        return b"s", str.encode(value, "utf-8", "surrogatepass")
+    if isinstance(value, numbers.Real | Decimal):
+        return _number(value)
+    if compares_as(tuple):
+        return b"t", joined(value)
+    if compares_as(frozenset):
+        return b"z", b"".join(sorted(encode(item, stand_in) for item in value))
+    if isinstance(value, enum.Enum):
+        return b"E", joined([_name_of(kind), value.value if isinstance(value, enum.Flag) else value.name])
+    if compares_as(UUID):
+        return b"u", value.bytes
+    if compares_as(datetime):
+        moment = value if value.utcoffset() is None else value.astimezone(UTC)
+        return b"m", datetime.isoformat(moment).encode()
+    if compares_as(date):
+        return b"d", date.isoformat(value).encode()
+    if compares_as(time):
+        return b"c", time.isoformat(value).encode()
+    if compares_as(timedelta):
+        return b"l", b"%x" % (value // _MICROSECOND)
+    if compares_as(PurePosixPath):
+        return b"p", joined([str(value)])
+    if _compares_by_fields(kind):
+        fields = [(each.name, getattr(value, each.name)) for each in dataclasses.fields(kind) if each.compare]
+        return b"D", joined([_name_of(kind), *fields])
+    if isinstance(value, type) and (
+        "<" not in value.__qualname__ or issubclass(value, enum.Enum) or _compares_by_fields(value)
+    ):
+        return b"T", joined([_name_of(value)])
+    substitute = UNSET if stand_in is None else stand_in(value)
+    if substitute is UNSET:
+        raise UnstableKeyError(f"a {kind.__qualname__} has no encoding that is equal in every process", value)
+    return b"X", joined([substitute])
+
+
+def _number(value: Any) -> tuple[bytes, bytes]:
+    """1, 1.0, True and Decimal(1) are one key, as in a dict."""
+    if isinstance(value, numbers.Integral):
+        return b"i", b"%x" % int(value)
+    if isinstance(value, Decimal) and abs(value.adjusted()) > _LARGEST_EXPONENT:
+        raise UnstableKeyError(f"a Decimal's exponent must be within ±{_LARGEST_EXPONENT}", value)
+    try:
+        numerator, denominator = value.as_integer_ratio()
+    except (OverflowError, ValueError):  # infinite, or NaN
+        return b"f", str(float(value)).encode()
+    return (b"i", b"%x" % numerator) if denominator == 1 else (b"q", b"%x/%x" % (numerator, denominator))
+
+
+def _compares_by_fields(kind: type) -> bool:
+    """Whether this is a dataclass with the generated `__eq__`. Another could look at anything."""
+    code = getattr(kind.__eq__, "__code__", None)
+    return dataclasses.is_dataclass(kind) and code is not None and code.co_filename == "<string>"
+
+
+def _name_of(kind: type) -> str:
+    module = "__main__" if kind.__module__ == "__mp_main__" else kind.__module__
+    name = f"{module}:{kind.__qualname__}"
+    _classes[name] = kind
+    return name
+
+
+def _class_named(name: str) -> Any:
+    found: Any = _classes.get(name)
+    if found is None:
+        module, _, path = name.partition(":")
+        found = sys.modules[module]
+        for step in path.split("."):
+            found = vars(found)[step]
+    if not isinstance(found, type):
+        raise LookupError(name)
+    return found
+
+
+def _split(data: bytes) -> Iterator[tuple[bytes, bytes]]:
+    start = 0
+    while start < len(data):
+        colon = data.index(b":", start)
+        end = colon + 1 + abs(int(data[start + 1 : colon]))
+        yield data[start : start + 1], data[colon + 1 : end]
+        start = end
+
+
+def _items(body: bytes) -> list[Any]:
+    return [decode(b"%b%d:%b" % (tag, len(part), part)) for tag, part in _split(body)]
+
+
+def _ratio(body: bytes) -> float | Fraction:
+    numerator, denominator = body.split(b"/")
+    exact = Fraction(int(numerator, 16), int(denominator, 16))
+    return float(exact) if abs(exact) < sys.float_info.max and float(exact) == exact else exact
+
+
+def _member(body: bytes) -> enum.Enum:
+    name, member = _items(body)
+    kind = _class_named(name)
+    if not issubclass(kind, enum.Enum):
+        raise LookupError(name)
+    found: enum.Enum = kind(member) if issubclass(kind, enum.Flag) else kind[member]
+    return found
+
+
+def _instance(body: bytes) -> object:
+    name, *pairs = _items(body)
+    kind, values = _class_named(name), dict(pairs)
+    if not _compares_by_fields(kind) or kind.__hash__ is None:
+        raise LookupError(name)
+    fields = dataclasses.fields(kind)
+    if list(values) != [each.name for each in fields if each.compare]:
+        raise LookupError(name)
+    instance = object.__new__(kind)
+    for each in fields:
+        object.__setattr__(instance, each.name, values.get(each.name))
+    return instance
+
+
+_DECODERS: Final[dict[bytes, Callable[[bytes], object]]] = {
+    b"n": lambda body: None,
+    b"S": lambda body: SHARED,
+    b"F": lambda body: FunctionName(decode(body)),
+    b"b": bytes,
+    b"s": lambda body: body.decode("utf-8", "surrogatepass"),
+    b"i": lambda body: int(body, 16),
+    b"q": _ratio,
+    b"f": float,
+    b"t": lambda body: tuple(_items(body)),
+    b"z": lambda body: frozenset(_items(body)),
+    b"u": lambda body: UUID(bytes=body),
+    b"m": lambda body: datetime.fromisoformat(body.decode()),
+    b"d": lambda body: date.fromisoformat(body.decode()),
+    b"c": lambda body: time.fromisoformat(body.decode()),
+    b"l": lambda body: int(body, 16) * _MICROSECOND,
+    b"p": lambda body: PurePosixPath(decode(body)),
+    b"E": _member,
+    b"D": _instance,
+    b"T": lambda body: _class_named(decode(body)),
+}

@@ -1,0 +1,80 @@
+"""Where things are on the server: the keys of each shard, and the id and shard of each entry."""
+
+from binascii import crc_hqx
+from hashlib import blake2b
+from itertools import count
+from typing import Final, NamedTuple
+from urllib.parse import quote
+
+VERSION: Final = 1
+MOST_SHARDS: Final = 1024
+NO_FUNCTION: Final = bytes(8)
+
+_SLOTS: Final = 16384
+
+
+class LayoutError(Exception):
+    """The server holds this name in a layout that is unknown, or with another number of shards."""
+
+
+class Address(NamedTuple):
+    id: bytes
+    shard: int
+    tenant: bytes  # encoded, as is the key
+    key: bytes
+
+
+class Layout:
+    def __init__(self, name: str, shards: int) -> None:
+        if not isinstance(name, str) or not name:
+            raise TypeError(f"name must be a non-empty string, not {name!r}")
+        if isinstance(shards, bool) or not isinstance(shards, int) or not 1 <= shards <= MOST_SHARDS:
+            raise ValueError(f"shards must be a whole number from 1 to {MOST_SHARDS}, not {shards!r}")
+        self.name = name
+        self.shards = shards
+        self.label = b"%d/%d" % (VERSION, shards)
+        self.keys = [
+            (b"fairshare:{%b}:data" % tag, b"fairshare:{%b}:index" % tag) for tag in _hash_tags(name, shards)
+        ]
+
+    def address(self, tenant: bytes, key: bytes, function: bytes = NO_FUNCTION) -> Address:
+        """Ids sort by tenant and then by function, so that clearing need not read the entries of others."""
+        digest = blake2b(tenant + key, digest_size=16).digest()
+        shard = int.from_bytes(digest[:4]) % self.shards
+        return Address(tenant_prefix(tenant) + function + digest, shard, tenant, key)
+
+    def check(self, label: bytes) -> None:
+        """Raise unless a shard's label is ours, or it is empty."""
+        if label in (b"", self.label):
+            return
+        version, _, shards = label.decode(errors="replace").partition("/")
+        if label == b"foreign":
+            problem = "has keys that hold something else"
+        elif version == str(VERSION):
+            problem = f"was created with shards={shards}, not shards={self.shards}"
+        else:
+            problem = f"is stored in layout version {version}, and this release knows version {VERSION}"
+        raise LayoutError(f"the cache {self.name!r} {problem}. Nothing was changed; use another name")
+
+
+def tenant_prefix(tenant: bytes) -> bytes:
+    return blake2b(tenant, digest_size=4).digest()
+
+
+def function_digest(name: str) -> bytes:
+    return blake2b(name.encode(errors="surrogatepass"), digest_size=8).digest()
+
+
+def _hash_tags(name: str, shards: int) -> list[bytes]:
+    """Tags whose slots are evenly spaced, so that a cluster's nodes get equal numbers of shards.
+
+    The first does not depend on `shards`, so that opening a name with another count is noticed.
+    """
+    quoted = quote(name, safe="", errors="surrogatepass").encode()
+    tags = [quoted + b":0"]
+    origin = crc_hqx(tags[0], 0)
+    for shard in range(1, shards):
+        target = origin + shard * _SLOTS // shards
+        candidates = (b"%b:%d.%d" % (quoted, shard, attempt) for attempt in count())
+        tags.append(next(tag for tag in candidates if (crc_hqx(tag, 0) - target) % _SLOTS < 16))
+    return tags

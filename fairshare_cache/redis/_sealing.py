@@ -1,0 +1,94 @@
+"""Values as signed bytes: a signature, the key's length, the key, a format byte and the payload."""
+
+import hashlib
+import hmac
+import pickle
+from typing import Any, Final, Protocol
+
+from ._layout import Address
+
+_PICKLE_PROTOCOL: Final = 5  # fixed, so that a newer Python writes nothing that an older cannot read
+_PICKLED, _BYTES, _TEXT = b"p", b"b", b"t"
+_SIGNED_FROM, _KEY_FROM = 32, 36
+
+
+class Codec(Protocol):
+    """Turns values into bytes or text and back, as the `json` module does."""
+
+    def dumps(self, value: Any, /) -> bytes | str: ...
+    def loads(self, data: Any, /) -> Any: ...
+
+
+class RejectedValueError(Exception):
+    """A stored value was not written for this key by a holder of the secret, or cannot be read."""
+
+
+class Sealer:
+    """Without a secret the signature is only a checksum, and no pickle is ever read."""
+
+    def __init__(self, name: str, secret: str | bytes | None, codec: Codec | None) -> None:
+        if secret is None and codec is None:
+            raise TypeError(
+                "give secret=, which signs the pickled values, or codec=, with dumps and loads. "
+                "Unpickling unsigned values would let anybody who can write to Redis run code here"
+            )
+        if not isinstance(secret, str | bytes | None):
+            raise TypeError(f"secret must be a string or bytes, not a {type(secret).__name__}")
+        if secret is not None and not secret:
+            raise ValueError("secret must not be empty")
+        if codec is not None and not all(callable(getattr(codec, each, None)) for each in ("dumps", "loads")):
+            raise TypeError(f"codec must have the functions dumps and loads, and {codec!r} does not")
+        if codec is pickle and secret is None:
+            raise TypeError("codec=pickle would unpickle unsigned values; give secret= instead")
+        self._codec = codec
+        secret = secret.encode(errors="surrogatepass") if isinstance(secret, str) else secret or b""
+        key = hmac.digest(secret, b"fairshare-cache:" + name.encode(errors="surrogatepass"), "sha256")
+        self._signer = hmac.new(key, digestmod=hashlib.sha256)
+
+    def seal(self, address: Address, value: object) -> bytes:
+        body = b"".join([len(address.key).to_bytes(4), address.key, *self._dump(value)])
+        return self._sign(address.id, body) + body
+
+    def key_of(self, entry_id: bytes, sealed: bytes) -> bytes:
+        """Check the signature, and return the encoded key."""
+        return sealed[_KEY_FROM : self._verified_key_end(entry_id, sealed)]
+
+    def unseal(self, entry_id: bytes, sealed: bytes) -> Any:
+        start = self._verified_key_end(entry_id, sealed) + 1
+        form = sealed[start - 1 : start]
+        if (form == _PICKLED) != (self._codec is None):
+            raise RejectedValueError("it was written with another codec")
+        try:
+            if self._codec is None:
+                return pickle.loads(memoryview(sealed)[start:])
+            return self._codec.loads(sealed[start:].decode() if form == _TEXT else sealed[start:])
+        except Exception as error:  # as when a deploy has renamed its class
+            raise RejectedValueError(f"reading it raised {error!r}") from error
+
+    def _dump(self, value: object) -> tuple[bytes, bytes]:
+        try:
+            if self._codec is None:
+                return _PICKLED, pickle.dumps(value, _PICKLE_PROTOCOL)
+            data = self._codec.dumps(value)
+        except Exception as error:
+            error.add_note(f"raised while serialising a {type(value).__qualname__} for the Redis cache")
+            raise
+        if isinstance(data, str):
+            return _TEXT, data.encode()
+        if not isinstance(data, bytes | bytearray | memoryview):
+            raise TypeError(f"the codec's dumps must return bytes or a string, not a {type(data).__name__}")
+        return _BYTES, data
+
+    def _verified_key_end(self, entry_id: bytes, sealed: bytes) -> int:
+        expected = self._sign(entry_id, memoryview(sealed)[_SIGNED_FROM:])
+        if not hmac.compare_digest(expected, sealed[:_SIGNED_FROM]):
+            raise RejectedValueError(
+                "its signature fails, so it was altered, moved or signed with another secret"
+            )
+        return _KEY_FROM + int.from_bytes(sealed[_SIGNED_FROM:_KEY_FROM])
+
+    def _sign(self, entry_id: bytes, body: bytes | memoryview) -> bytes:
+        signer = self._signer.copy()
+        signer.update(entry_id)
+        signer.update(body)
+        return signer.digest()

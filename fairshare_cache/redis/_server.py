@@ -1,0 +1,144 @@
+"""Calling a shard's scripts, and keeping every shard open with the same settings."""
+
+import random
+from typing import Any, Final, NamedTuple
+
+import redis
+
+from .._remote import Steps
+from .._shares import Shares
+from ._health import Health, logger
+from ._layout import Layout, LayoutError
+from ._scripts import SCRIPTS, Request
+from ._settings import Settings, checked_shares, fingerprint, shard_arguments
+
+_MOST_REOPENINGS: Final = 4
+
+
+class _Shard(NamedTuple):
+    revision: int  # 0 if it is empty
+    settings: bytes
+    is_set_up: bool
+    time: int  # the server's, in milliseconds
+
+
+class Server:
+    def __init__(
+        self, layout: Layout, shares: Shares, health: Health, seed: int | str | bytes | None
+    ) -> None:
+        self.layout = layout
+        self.shards = range(layout.shards)
+        self.health = health
+        # The latest that this process has seen. With them it sets up a server that comes back empty.
+        self.settings = Settings(0, fingerprint(shares), shares)
+        # Without a seed there is no state, which forked workers would share.
+        self._random = random.SystemRandom() if seed is None else random.Random(seed)
+        self._checked_memory_policy = False
+
+    def call(self, operation: str, shard: int, *arguments: bytes) -> Steps[Any]:
+        """Run a script, opening the cache first if the shard is not open."""
+        if not self.settings.revision:
+            yield from self.open()
+        for _ in range(_MOST_REOPENINGS):
+            reply = yield self._request(operation, shard, self.settings.revision, *arguments)
+            if type(reply) is bytes or reply[0] not in (b"unopened", b"damaged"):
+                return reply
+            self._note_damage(reply)
+            yield from self.open()
+        error = redis.ResponseError(
+            f"the cache {self.layout.name!r} is lost as soon as it is opened: {reply}"
+        )
+        self.health.failed(shard, error, 0)
+        raise error
+
+    def finish(self, operation: str, shard: int, *arguments: bytes) -> Steps[Any]:
+        """Run a script until it no longer has more to do first."""
+        while (reply := (yield from self.call(operation, shard, *arguments)))[0] == b"again":
+            pass
+        return reply
+
+    def open(self, changes: dict[str, Any] | None = None) -> Steps[Shares]:
+        """Bring every shard to the latest settings, with any `changes`, and return them.
+
+        All shards are checked before any is changed. Shard 0 decides between rivals.
+        """
+        while True:
+            shards = []
+            for shard in self.shards:
+                shards.append((yield from self._describe(shard)))
+            settings = self._next_settings(shards, changes)
+            for shard, found in enumerate(shards):
+                if found.revision < settings.revision or not found.is_set_up:
+                    if not (yield from self._configure(shard, settings, found.revision)):
+                        break
+            else:
+                if settings.revision > self.settings.revision:
+                    self.settings = settings
+                return settings.shares
+
+    def settle(self) -> Steps[None]:
+        for shard in self.shards:
+            yield from self.finish("settle", shard)
+
+    def _next_settings(self, shards: list[_Shard], changes: dict[str, Any] | None) -> Settings:
+        known = self.settings
+        newest = max(shards)
+        # Revisions follow the clock, so that they still rise after a server has lost its own.
+        next_revision = max(newest.revision + 1, known.revision + 1, shards[0].time)
+        settings = known
+        if newest.revision > known.revision:
+            settings = self._read_settings(newest)
+        if not known.revision and (settings is known or settings.opened_with != known.opened_with):
+            settings = Settings(next_revision, known.opened_with, known.shares)
+        if changes:
+            shares = checked_shares(settings.shares.given | changes, self.layout.shards)
+            settings = Settings(next_revision, settings.opened_with, shares)
+        return settings
+
+    def _read_settings(self, shard: _Shard) -> Settings:
+        try:
+            return Settings.from_stored(shard.revision, shard.settings)
+        except (TypeError, ValueError) as error:
+            raise LayoutError(
+                f"the stored settings of the cache {self.layout.name!r} cannot be read. "
+                "Nothing was changed; delete its keys or use another name"
+            ) from error
+
+    def _describe(self, shard: int) -> Steps[_Shard]:
+        topic = b"" if self._checked_memory_policy else b"policy"
+        label, revision, settings, is_set_up, time, policy = yield self._request("describe", shard, 0, topic)
+        self.layout.check(label)
+        if policy.startswith(b"allkeys"):
+            self.health.warn(
+                "policy",
+                "The server of the cache %r has maxmemory-policy %s, and may evict a whole shard at once. "
+                "Use noeviction or a volatile policy, and let maxsize bound the memory",
+                policy.decode(),
+            )
+        self._checked_memory_policy |= shard == self.shards[-1]
+        return _Shard(int(revision), settings, bool(is_set_up), time)
+
+    def _configure(self, shard: int, settings: Settings, found: int) -> Steps[bool]:
+        """Return False if another process came first, or the shard was damaged."""
+        expected = b"%d" % found if shard == 0 else b""
+        parts = shard_arguments(settings.shares, shard, self.layout.shards)
+        reply = yield self._request(
+            "configure", shard, settings.revision, expected, settings.stored(), *parts
+        )
+        self._note_damage(reply)
+        if reply[0] == b"damaged" and not found:
+            raise redis.ResponseError(f"the cache {self.layout.name!r} cannot be set up: {reply[1].decode()}")
+        return reply[0] not in (b"conflict", b"damaged")
+
+    def _note_damage(self, reply: list[bytes]) -> None:
+        if reply[0] == b"damaged":
+            cause = reply[1].decode(errors="replace")
+            logger.warning(
+                "A shard of the cache %r was damaged, and starts empty: %s", self.layout.name, cause
+            )
+
+    def _request(self, operation: str, shard: int, revision: int, *arguments: bytes) -> Request:
+        layout = self.layout
+        seed = b"%d" % (self._random.getrandbits(31) % 2147483646 + 1)
+        common = b"2", *layout.keys[shard], layout.label, b"%d" % revision, seed
+        return Request(SCRIPTS[operation], shard, common + arguments)

@@ -1,0 +1,104 @@
+"""A cache's sizes, reserves and limits: as stored on the server, and as divided among its shards."""
+
+import dataclasses
+import functools
+import hashlib
+import math
+from collections.abc import Hashable
+from typing import Any, Final
+
+from .._errors import TenantError
+from .._remote import UnstableKeyError
+from .._shares import Shares, resolve_shares
+from ._encoding import decode, encode
+
+LARGEST_AMOUNT: Final = 2**53  # Lua counts in doubles, which are exact up to here
+
+_BY_TENANT: Final = ("reserves", "limits")
+
+
+class UnstableTenantError(TenantError, TypeError):
+    """A tenant would mean nothing to another process."""
+
+
+@dataclasses.dataclass(frozen=True)
+class Settings:
+    revision: int  # later ones are larger
+    opened_with: bytes  # a fingerprint of the settings that the name was last opened with
+    shares: Shares
+
+    @functools.cached_property
+    def named_by_text(self) -> dict[str, Hashable]:
+        return {str(tenant): tenant for tenant in (*self.shares.reserves, *self.shares.limits)}
+
+    def stored(self) -> bytes:
+        return encode((self.opened_with, _as_tuples(self.shares.given)))
+
+    @classmethod
+    def from_stored(cls, revision: int, stored: bytes) -> "Settings":
+        opened_with, pairs = decode(stored)
+        given: dict[str, Any] = {name: dict(value) if name in _BY_TENANT else value for name, value in pairs}
+        return cls(revision, opened_with, resolve_shares(**given, sized=False))
+
+
+def checked_shares(given: dict[str, Any], shards: int) -> Shares:
+    """Sizes are whole numbers here, so amounts are rounded down as they are for a count of entries."""
+    shares = resolve_shares(**given, sized=False)
+    for tenant in (*shares.reserves, *shares.limits):
+        encode_tenant(tenant)
+    bounds = {
+        "maxsize": shares.maxsize,
+        "default_limit": shares.default_limit,
+        **{f"limits[{tenant!r}]": limit for tenant, limit in shares.limits.items()},
+    }
+    for setting, amount in bounds.items():
+        if 1 <= amount < shards:
+            raise ValueError(f"{setting} is {int(amount)}, which leaves some of the {shards} shards no room")
+    if LARGEST_AMOUNT < sum(shares.reserves.values()):
+        raise ValueError("reserves must add up to at most 2**53")
+    return shares
+
+
+def encode_tenant(tenant: Hashable) -> bytes:
+    try:
+        return encode(tenant)
+    except UnstableKeyError as error:
+        raise UnstableTenantError(f"{tenant!r} cannot be a tenant on Redis: {error}") from None
+
+
+def fingerprint(shares: Shares) -> bytes:
+    return hashlib.blake2b(encode(_as_tuples(shares.given)), digest_size=16).digest()
+
+
+def shard_arguments(shares: Shares, shard: int, shards: int) -> list[bytes]:
+    """One shard's part of each amount, as configure.lua takes them.
+
+    Units are dealt round the shards, each reserve going on from where the last stopped. So the
+    parts add up to the whole, and no shard's reserves exceed its capacity or their own limits.
+    """
+
+    def part(amount: float | None, dealt: int = 0) -> bytes:
+        if amount is None:
+            return b""
+        if amount > LARGEST_AMOUNT:
+            return b"inf"
+        each, spare = divmod(int(amount), shards)
+        return b"%d" % (each + ((shard - dealt) % shards < spare))
+
+    default_reserve = None if shares.default_reserve is None else min(shares.default_reserve, LARGEST_AMOUNT)
+    arguments = [part(shares.maxsize), part(shares.default_limit), part(default_reserve)]
+    dealt = 0
+    for tenant in sorted({*shares.reserves, *shares.limits}, key=encode):
+        reserve, limit = shares.reserves.get(tenant), shares.limits.get(tenant)
+        if limit is None and shares.default_limit != math.inf:
+            limit = shares.default_limit
+        arguments += [encode(tenant), part(reserve, dealt), part(limit, dealt)]
+        dealt += int(reserve or 0)
+    return arguments
+
+
+def _as_tuples(given: dict[str, Any]) -> tuple[object, ...]:
+    return tuple(
+        (name, frozenset(value.items()) if name in _BY_TENANT else value)
+        for name, value in sorted(given.items())
+    )

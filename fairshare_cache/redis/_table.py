@@ -1,0 +1,225 @@
+"""The mapping's operations, as steps. The synchronous and asynchronous caches both drive these."""
+
+import hashlib
+from collections.abc import Callable, Hashable
+from typing import Any, Final, Literal
+
+from .._errors import NoRoomError
+from .._expiry import CheckedLifetime, checked_lifetime, computed_lifetime
+from .._mapping import UNSET
+from .._remote import Steps
+from .._shares import exact_number
+from ._encoding import decode
+from ._keys import Keys
+from ._layout import Address, tenant_prefix
+from ._sealing import RejectedValueError, Sealer
+from ._server import Server
+from ._settings import LARGEST_AMOUNT
+
+STORED_BYTES: Final = "bytes"
+
+
+class Table:
+    """An operation that finds nothing returns `UNSET`, and one given `UNSET` for a key finds nothing."""
+
+    def __init__(
+        self,
+        server: Server,
+        keys: Keys,
+        sealer: Sealer,
+        getsizeof: Callable[[Any], object] | Literal["bytes"] | None,
+        ttl: CheckedLifetime,
+    ) -> None:
+        self.server = server
+        self.keys = keys
+        self.sealer = sealer
+        self.ttl = ttl
+        self._getsizeof = getsizeof
+
+    def get(self, key: object) -> Steps[Any]:
+        if key is UNSET:
+            return UNSET
+        address = self.keys.address(key)
+        reply = yield from self.server.call("get", address.shard, address.id, address.tenant)
+        if type(reply) is not bytes:
+            return UNSET
+        try:
+            return self.sealer.unseal(address.id, reply)
+        except RejectedValueError as error:
+            yield from self.discard(address, reply, error, b"counted", b"miss")
+            return UNSET
+
+    def peek(self, key: object) -> Steps[Any]:
+        """Return a key's value without counting or marking."""
+        if key is UNSET:
+            return UNSET
+        address = self.keys.address(key)
+        found, sealed = yield from self.server.call("peek", address.shard, address.id)
+        return self._value(address.id, sealed) if found == b"present" else UNSET
+
+    def set(self, key: object, value: object, ttl: object = UNSET) -> Steps[None]:
+        lifetime = self.ttl if ttl is UNSET else checked_lifetime(ttl)
+        address = self.keys.address(key)
+        yield from self.store(address, self.pack(address, key, value, lifetime))
+
+    def setdefault(self, key: object, default: object) -> Steps[Any]:
+        value = yield from self.get(key)
+        if value is not UNSET:
+            return value
+        address = self.keys.address(key)
+        packed = self.pack(address, key, default, self.ttl)
+        reply = yield from self.store(address, packed, b"absent")
+        if reply[0] == b"present":
+            if (value := self._value(address.id, reply[1])) is not UNSET:
+                return value
+            yield from self.store(address, packed)
+        return default
+
+    def pop(self, key: object) -> Steps[Any]:
+        if key is UNSET:
+            return UNSET
+        address = self.keys.address(key)
+        found, sealed, _ = yield from self.server.call("take", address.shard, address.id, b"value")
+        return self._value(address.id, sealed) if found == b"present" else UNSET
+
+    def delete(self, key: object) -> Steps[bool]:
+        if key is UNSET:
+            return False
+        address = self.keys.address(key)
+        reply = yield from self.server.call("take", address.shard, address.id)
+        return bool(reply[0] == b"present")
+
+    def popitem(self) -> Steps[Any]:
+        for which in b"next", b"any":
+            for shard in self.server.shards:
+                while (reply := (yield from self.server.finish("take_next", shard, which)))[0] == b"present":
+                    for pair in self._pairs([reply[1:]], with_values=True):
+                        return pair
+        return UNSET
+
+    def pop_first_of(self, tenant: Hashable, short_key: Callable[[Any], Any]) -> Steps[Any]:
+        for shard in self.server.shards:
+            cursor = None
+            while cursor != b"":
+                cursor, pairs = yield from self._page(shard, cursor or b"", tenant, with_values=False)
+                for key, _ in pairs:
+                    if short_key(key) is not UNSET and (value := (yield from self.pop(key))) is not UNSET:
+                        return short_key(key), value
+        return UNSET
+
+    def pairs(self, tenant: Hashable = UNSET, *, with_values: bool) -> Steps[list[tuple[Any, Any]]]:
+        """The live entries of one tenant or all. Each that is there throughout is listed, once."""
+        found = []
+        for shard in self.server.shards:
+            cursor = None
+            while cursor != b"":
+                cursor, pairs = yield from self._page(shard, cursor or b"", tenant, with_values=with_values)
+                found += pairs
+        return found
+
+    def clear(self, tenant: Hashable = UNSET, function: bytes = b"") -> Steps[list[int]]:
+        """Return how many entries the function has left in each shard."""
+        prefix, name = self._selection(tenant)
+        prefix += function if prefix else b""
+        left = []
+        for shard in self.server.shards:
+            cursor = None
+            while cursor != b"":
+                _, cursor, count = yield from self.server.call(
+                    "clear", shard, cursor or b"", prefix, name, function
+                )
+            left.append(count)
+        return left
+
+    def expire(self) -> Steps[list[tuple[Any, Any]]]:
+        expired = []
+        for shard in self.server.shards:
+            more = True
+            while more:
+                _, more, rows = yield from self.server.call("expire", shard)
+                expired += self._pairs(rows, with_values=True)
+        return expired
+
+    def pack(self, address: Address, key: object, value: object, ttl: CheckedLifetime) -> tuple[bytes, ...]:
+        """Run all of users' code that a store needs. Return the value, size and lifetime to send."""
+        sealed = self.sealer.seal(address, value)
+        seconds = computed_lifetime(ttl, key, value) if callable(ttl) else ttl
+        return (
+            sealed,
+            b"%d" % self._measure(value, sealed),
+            b"" if seconds is None else b"%r" % float(seconds),
+        )
+
+    def store(self, address: Address, packed: tuple[bytes, ...], *condition: bytes) -> Steps[list[Any]]:
+        attempt = b"first"
+        while True:
+            reply: list[Any] = yield from self.server.call(
+                "store", address.shard, address.id, address.tenant, *packed, attempt, *condition
+            )
+            if reply[0] == b"refused":
+                raise self._no_room(decode(address.tenant), int(packed[1]), *reply[1:])
+            if reply[0] != b"again":
+                return reply
+            attempt = b"resumed"
+
+    def discard(self, address: Address, sealed: bytes, error: Exception, *counting: bytes) -> Steps[None]:
+        self._report(error)
+        fingerprint = hashlib.sha1(sealed, usedforsecurity=False).hexdigest().encode()
+        yield from self.server.call(
+            "discard", address.shard, address.id, address.tenant, fingerprint, *counting
+        )
+
+    def _page(
+        self, shard: int, cursor: bytes, tenant: Hashable, *, with_values: bool
+    ) -> Steps[tuple[bytes, list[tuple[Any, Any]]]]:
+        _, cursor, rows = yield from self.server.call("scan", shard, cursor, *self._selection(tenant))
+        return cursor, self._pairs(rows, with_values=with_values)
+
+    def _selection(self, tenant: Hashable) -> tuple[bytes, bytes]:
+        if tenant is UNSET:
+            return b"", b""
+        name = self.keys.tenant(tenant)
+        return tenant_prefix(name), name
+
+    def _pairs(self, rows: list[list[bytes]], *, with_values: bool) -> list[tuple[Any, Any]]:
+        pairs = []
+        for entry_id, sealed in rows:
+            try:
+                key = decode(self.sealer.key_of(entry_id, sealed))
+                pairs.append((key, self.sealer.unseal(entry_id, sealed) if with_values else None))
+            except RejectedValueError as error:
+                self._report(error)
+        return pairs
+
+    def _value(self, entry_id: bytes, sealed: bytes) -> Any:
+        try:
+            return self.sealer.unseal(entry_id, sealed)
+        except RejectedValueError as error:
+            self._report(error)
+            return UNSET
+
+    def _report(self, error: Exception) -> None:
+        topic = "unreadable" if error.__cause__ else "signature"
+        self.server.health.warn(topic, "The cache %r treats a stored value as a miss: %s", error)
+
+    def _measure(self, value: object, sealed: bytes) -> int:
+        if not callable(self._getsizeof):
+            return 1 if self._getsizeof is None else len(sealed)
+        try:
+            result = self._getsizeof(value)
+        except Exception as error:
+            error.add_note("raised by the cache's getsizeof")
+            raise
+        size = exact_number(result, "the result of getsizeof")
+        if size > LARGEST_AMOUNT or size != int(size):
+            raise ValueError(f"on Redis, getsizeof must return a whole number up to 2**53, not {result!r}")
+        return int(size)
+
+    def _no_room(self, tenant: Hashable, size: int, cause: bytes, room: int) -> NoRoomError:
+        bound = {
+            b"maxsize": f"the maxsize is {room}",
+            b"limit": f"the limit of {tenant!r} is {room}",
+            b"reserves": f"other tenants' reserves leave {tenant!r} {room}",
+        }[cause]
+        where = " in this key's shard" if len(self.server.shards) > 1 else ""
+        return NoRoomError(f"value too large: its size is {size}, and {bound}{where}")

@@ -1,0 +1,88 @@
+-- Give a shard the settings of REVISION, setting it up first if it is empty. The entries stay.
+
+local expected, settings = ARGV[4], ARGV[5] -- the revision to replace, or '' for any older one
+local capacity, default_limit = tonumber(ARGV[6]) or math.huge, tonumber(ARGV[7]) or math.huge
+local default_reserve = tonumber(ARGV[8]) -- nil for automatic reserves
+local FIRST_NAMED = 9 -- from here on: a tenant, its reserve or '', and its limit or ''
+
+local POOL_PERCENT = 95 -- of the room outside the fixed reserves; newcomers prove themselves in the rest
+
+local function set_up()
+  redis.call('UNLINK', DATA, INDEX)
+  redis.call('ZADD', INDEX, '0', '') -- an empty set would vanish, and look as if it had been evicted
+  fields = {}
+  write('layout', LAYOUT)
+  write('named', cmsgpack.pack({}))
+  state = {
+    serial = 0, hits = 0, entries = 0, used = 0, protected = 0, mortal = 0, leases = 0,
+    phase = 0, holders = 0, departed = 0,
+    pool = 0, spare = 0, accounts = 0, largest_amount = 0, clock = 0, window = 0, window_began = 0, stores = 0,
+  }
+end
+
+local function assign(tenant, fixed, limit)
+  if fixed then
+    close_account(tenant)
+  end
+  if tenant.count > 0 then
+    state.holders = state.holders + (tenant.fixed and 1 or 0) - (fixed and 1 or 0)
+  end
+  state.protected = state.protected - protected_of(tenant)
+  tenant.fixed, tenant.limit = fixed, limit
+  state.protected = state.protected + protected_of(tenant)
+  unlist_departed(tenant)
+  if tenant.count == 0 then
+    list_departed(tenant)
+  end
+end
+
+local function assign_named()
+  local names, is_named = {}, {}
+  state.reserved = 0
+  for index = FIRST_NAMED, #ARGV, 3 do
+    local name, fixed = ARGV[index], tonumber(ARGV[index + 1])
+    assign(tenant_named(name) or enrol(name), fixed, tonumber(ARGV[index + 2]))
+    names[#names + 1], is_named[name] = name, true
+    state.reserved = state.reserved + (fixed or 0)
+  end
+  for _, name in ipairs(cmsgpack.unpack(read('named'))) do
+    if not is_named[name] then
+      assign(tenant_named(name), nil, nil)
+    end
+  end
+  write('named', cmsgpack.pack(names))
+end
+
+local function apply()
+  write('revision', REVISION)
+  write('settings', settings)
+  state.capacity, state.default_limit, state.default_reserve = capacity, default_limit, default_reserve or 0
+  assign_named()
+  state.unreserved = capacity - state.reserved
+  divide_share()
+  state.auto = not default_reserve and capacity < math.huge
+  local pool = state.auto and math.floor(state.unreserved * POOL_PERCENT / 100) or 0
+  state.pool, state.spare = pool, state.spare + pool - state.pool
+  if state.entries > 0 or state.accounts > 0 then
+    state.refit_cursor = ROSTER .. ':'
+    settle()
+  end
+end
+
+local layout, revision = read('layout'), read('revision') or '0'
+local is_newer = tonumber(REVISION) > tonumber(revision)
+if (layout and layout ~= LAYOUT) or (expected ~= '' and expected ~= revision) then
+  return {'conflict'}
+elseif not is_newer and (read('state') or REVISION ~= revision) then
+  return {'done'}
+end
+return guarded(function()
+  if layout and read('state') then
+    load_state()
+  else
+    set_up()
+  end
+  apply()
+  write_back()
+  return {'done'}
+end)

@@ -1,0 +1,8 @@
+-- Return a key's value without counting or marking.
+
+local id = ARGV[4]
+
+return run(function()
+  local entry = live_entry(id)
+  return entry and {'present', value_of(entry)} or {'absent', ''}
+end)

@@ -1,0 +1,114 @@
+-- Store a value. If making room takes more than one script's steps, the client is told to call again.
+
+local id, name, value, size, ttl = ARGV[4], ARGV[5], ARGV[6], tonumber(ARGV[7]), tonumber(ARGV[8])
+local resumed = ARGV[9] == 'resumed'
+local condition, epoch, waiters = ARGV[10], ARGV[11], tonumber(ARGV[12]) -- none, 'absent' or 'leased'
+
+local SETTLING_STEPS = 16 -- each store helps, in case the client that changed the settings has died
+
+local function refusal(tenant)
+  local room = state.capacity - state.protected + protected_of(tenant)
+  if size > state.capacity then
+    return {'refused', 'maxsize', state.capacity}
+  elseif size > limit_of(tenant) then
+    return {'refused', 'limit', limit_of(tenant)}
+  elseif size > room then
+    return {'refused', 'reserves', room}
+  end
+end
+
+local function fits()
+  local tenant = tenant_named(name)
+  return state.used + size <= state.capacity and (not tenant or tenant.size + size <= limit_of(tenant))
+end
+
+-- Return whether room was made and the entry added.
+local function admit(tenant, old)
+  -- While smaller settings are being reached, a store only has to make matters no worse.
+  local ceiling, limit = math.max(state.capacity, state.used), math.max(limit_of(tenant), tenant.size)
+  local entry = {id = id, owner = name, size = size, stamp = NEVER_HIT, deadline = ttl and now() + ttl}
+  if tenant.count == 0 then
+    arrive(tenant)
+  end
+  if state.share_fell then
+    expose_watched()
+  end
+  if old then
+    -- An overwrite is no new demand, and does not undo what the entry's hits have shown.
+    entry.stamp, entry.account, entry.window = old.stamp, old.account, old.window
+    remove(tenant, old)
+    unlink(old)
+  elseif state.auto and not resumed then
+    note_store(tenant, entry)
+  end
+
+  -- Charged first, so that the requester's size counts the incoming entry in every test.
+  charge(tenant, size)
+  local admitted = trim_to_limit(tenant, limit) and make_room(tenant, ceiling)
+  if admitted then
+    place(tenant, entry, tenant.count)
+    tenant.count = tenant.count + 1
+    link(entry, value)
+  else
+    charge(tenant, -size)
+  end
+  if not (tenant.queued and tenant.unmarked > 0) then
+    reconsider(tenant)
+  end
+  unlink_victims(tenant)
+  if tenant.count == 0 then
+    depart(tenant)
+  end
+  return admitted
+end
+
+local function store()
+  if not (expire_some() or expire_until(fits)) then
+    return {'again'}
+  end
+  local old = live_entry(id)
+  if old and condition == 'absent' then
+    return {'present', value_of(old)}
+  end
+  local tenant = find_tenant(name)
+  if ttl and ttl <= 0 then
+    count(tenant, 'expirations', 1)
+    if old then
+      drop(old)
+    end
+    return {'stored'}
+  end
+  local refused = refusal(tenant)
+  if refused then
+    count(tenant, 'refusals', 1)
+    return refused
+  end
+  return {admit(tenant, old) and 'stored' or 'again'}
+end
+
+return run(function()
+  if waiters and waiters > 0 and not resumed then
+    count(find_tenant(name), 'hits', waiters) -- they shared the load, so the body did not run for them
+  end
+  if condition == 'leased' and (lease_on(id) or {}).epoch ~= epoch then
+    return {'beaten'}
+  end
+  if state.unsettled then
+    local steps = steps_left
+    steps_left = SETTLING_STEPS
+    settle()
+    steps_left = steps - SETTLING_STEPS
+  end
+  if state.last_spent then
+    continue_phase_end(nil)
+  end
+
+  local reply = store()
+  if reply[1] == 'stored' or (reply[1] == 'refused' and condition == 'leased') then
+    end_lease(id)
+  end
+  if reply[1] == 'stored' and condition == 'leased' then
+    reply[2] = entries_of_function(function_of(id))
+  end
+  return reply
+end)

@@ -1,0 +1,14 @@
+-- Remove a key's entry, and stop any load of it from storing its result.
+
+local id, wants_value = ARGV[4], ARGV[5] == 'value'
+
+return run(function()
+  end_lease(id)
+  local entry = live_entry(id)
+  local reply = {entry and 'present' or 'absent', entry and wants_value and value_of(entry) or ''}
+  if entry then
+    drop(entry)
+  end
+  reply[3] = entries_of_function(function_of(id))
+  return reply
+end)

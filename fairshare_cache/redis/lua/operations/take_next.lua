@@ -1,0 +1,40 @@
+-- Remove the entry that would be evicted next, or with 'any', one that may be within a reserve.
+
+local may_take_any = ARGV[4] == 'any'
+
+local function evict_next()
+  if evict_least() or steps_left < 0 then
+    return
+  end
+  if state.last_spent then
+    continue_phase_end(nil)
+  else
+    end_phase(nil)
+  end
+  evict_least()
+end
+
+return run(function()
+  if not expire_until() then
+    return {'again'}
+  elseif state.entries == 0 then
+    return {'absent'}
+  end
+  local entry
+  if may_take_any then
+    entry = entry_with(string.sub(members_of(MEMBERS, '1')[1], 3))
+    remove(tenant_named(entry.owner), entry)
+  else
+    evict_next()
+    entry = victims[1]
+  end
+  if not entry then
+    return {(steps_left < 0 or state.last_spent) and 'again' or 'absent'}
+  end
+  local reply = {'present', entry.id, value_of(entry)}
+  unlink(entry)
+  if tenant_named(entry.owner).count == 0 then
+    depart(tenant_named(entry.owner))
+  end
+  return reply
+end)

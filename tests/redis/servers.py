@@ -1,0 +1,119 @@
+"""Real servers on loopback, started and stopped by the tests and the benchmarks."""
+
+import contextlib
+import os
+import signal
+import socket
+import subprocess
+import tempfile
+import time
+from pathlib import Path
+
+import redis
+import redis.asyncio
+from redis.backoff import NoBackoff
+from redis.retry import Retry
+
+HOST = "127.0.0.1"
+SLOTS = 16384
+PATIENCE = 30
+
+
+def free_port():
+    with socket.socket() as probe:
+        probe.bind((HOST, 0))
+        return probe.getsockname()[1]
+
+
+def wait_until(condition):
+    deadline = time.monotonic() + PATIENCE
+    while not condition():
+        assert time.monotonic() < deadline, "the condition never came true"
+        time.sleep(0.005)
+
+
+class Server:
+    def __init__(self, *options):
+        self._folder = tempfile.TemporaryDirectory(prefix="redis")
+        self._options = options
+        self.port = free_port()
+        self.url = f"redis://{HOST}:{self.port}"
+        self.socket = str(Path(self._folder.name, "socket"))
+        self.process = None
+        # Over the socket in its own folder, so that it can never be talking to somebody else's server.
+        self.admin = redis.Redis(unix_socket_path=self.socket, retry=Retry(NoBackoff(), 0))
+
+    def __enter__(self):
+        self.start()
+        return self
+
+    def __exit__(self, *_):
+        self.stop()
+        self._folder.cleanup()
+
+    def start(self):
+        place = ["--bind", HOST, "--port", str(self.port), "--unixsocket", self.socket]
+        files = ["--dir", self._folder.name, "--save", "", "--logfile", "log"]
+        self.process = subprocess.Popen(["redis-server", *place, *files, *self._options])
+        wait_until(self._answers)
+
+    def stop(self):
+        self.process.kill()
+        self.process.wait()
+        self.admin.connection_pool.disconnect()
+
+    @contextlib.contextmanager
+    def stopped(self):
+        self.stop()
+        try:
+            yield
+        finally:
+            self.start()
+
+    @contextlib.contextmanager
+    def hung(self):
+        self.process.send_signal(signal.SIGSTOP)
+        os.waitpid(self.process.pid, os.WUNTRACED)
+        try:
+            yield
+        finally:
+            self.process.send_signal(signal.SIGCONT)
+
+    def client(self, **options):
+        return redis.Redis(host=HOST, port=self.port, **options)
+
+    def async_client(self, **options):
+        return redis.asyncio.Redis(host=HOST, port=self.port, **options)
+
+    def scripts_run(self):
+        commands = self.admin.info("commandstats")
+        return sum(commands.get(f"cmdstat_{name}", {}).get("calls", 0) for name in ("eval", "evalsha"))
+
+    def _answers(self):
+        assert self.process.poll() is None, Path(self._folder.name, "log").read_text()
+        try:
+            return self.admin.ping()
+        except redis.ConnectionError:
+            return False
+
+
+@contextlib.contextmanager
+def cluster_of(count):
+    with contextlib.ExitStack() as stack:
+        nodes, buses = [], []
+        for index in range(count):
+            buses.append(free_port())
+            options = "--cluster-enabled", "yes", "--cluster-port", str(buses[-1])
+            node = stack.enter_context(Server(*options, "--cluster-announce-ip", HOST))
+            first, last = index * SLOTS // count, (index + 1) * SLOTS // count - 1
+            node.admin.execute_command("CLUSTER", "ADDSLOTSRANGE", first, last)
+            node.admin.execute_command("CLUSTER", "SET-CONFIG-EPOCH", index + 1)
+            for other, bus in zip(nodes, buses, strict=False):
+                node.admin.execute_command("CLUSTER", "MEET", HOST, other.port, bus)
+            nodes.append(node)
+        wait_until(lambda: all(is_healthy(node) for node in nodes))
+        yield nodes
+
+
+def is_healthy(node):
+    return b"cluster_state:ok" in node.admin.execute_command("CLUSTER", "INFO")
