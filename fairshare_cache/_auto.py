@@ -59,6 +59,7 @@ class AutoReserves:
         self.largest: Account | None = None  # as of the last time that one grew
         self.pool: float = 0
         self.spare: float = 0
+        self.most_trust: float = 0
         # Time is counted in hits other than an entry's first, so a flood of misses ages nobody.
         self.clock = 0
         self.window = 0
@@ -71,6 +72,7 @@ class AutoReserves:
         pool = part_of(shares.unreserved, POOL_PERCENT, 100, shares.whole)
         self.spare += pool - self.pool
         self.pool = pool
+        self.most_trust = max(pool // 10, 1)  # all that a trusted tenant can take when it turns to scanning
         for tenant, account in list(self.accounts.items()):
             if tenant.reserve is NO_RESERVE:
                 tenant.reserve = account
@@ -138,7 +140,8 @@ class AutoReserves:
             self._renew(account, entry)
         elif entry.stamp is not HIT_ONCE:
             return True  # an entry earns once in a window
-        self._trust(account, entry.size)
+        if account.trust < self.most_trust:
+            self._trust(account, entry.size)
         return True
 
     def forget(self, tenant: Tenant) -> None:
@@ -178,8 +181,7 @@ class AutoReserves:
         if -earned <= trust < 0:
             # It has just paid off its debt, so cover the entries that it stored meanwhile.
             self._grant(account, -trust)
-        # The cap is all that a trusted tenant can take when it turns to scanning.
-        account.trust = max(trust, min(trust + earned, max(self.pool // 10, size)))
+        account.trust = min(trust + earned, max(self.most_trust, size))
 
     def _renew(self, account: Account, entry: Entry) -> None:
         """Move an entry's room into the current window, or grant it anew if it has none."""
@@ -196,9 +198,8 @@ class AutoReserves:
 
     def _grant(self, account: Account, size: float) -> Grant:
         grant = self._current_grant(account)
-        excess = account.amount + size - account.tenant.limit
-        if excess > 0:
-            self._take_oldest_of(account, excess)
+        if account.amount + size > account.tenant.limit:
+            self._take_oldest_of(account, account.amount + size - account.tenant.limit)
         if self.spare < size:
             self._reclaim(account, size)
             size = min(size, self.spare)
@@ -224,7 +225,7 @@ class AutoReserves:
                 amount, oldest.amount = oldest.amount, 0
                 self._current_grant(holder).amount += amount
             else:
-                self._take(oldest, size - self.spare)
+                self._take(oldest, size - self.spare + self.pool // 64)  # some extra, for the next few
         if self.spare < size:
             largest = self.largest
             if largest is not None and largest.amount > account.amount:

@@ -109,7 +109,7 @@ class ReservedCache(Cache[K, V], Generic[K, V]):
             if (
                 (entry.deadline is None or self._timer() < entry.deadline[0])
                 and entry.stamp is owner.stamp
-                and owner.credit > 0
+                and owner.credit
             ):
                 owner.credit -= 1
                 return entry.value  # type: ignore[no-any-return]
@@ -122,7 +122,7 @@ class ReservedCache(Cache[K, V], Generic[K, V]):
         entry = self._table.get(key)
         if entry is not None:
             owner = entry.owner
-            if entry.deadline is None and entry.stamp is owner.stamp and owner.credit > 0:
+            if entry.deadline is None and entry.stamp is owner.stamp and owner.credit:
                 owner.credit -= 1
                 return entry.value  # type: ignore[no-any-return]
             if self._store.touch(entry):
@@ -131,7 +131,10 @@ class ReservedCache(Cache[K, V], Generic[K, V]):
         return default
 
     def __setitem__(self, key: K, value: V) -> None:
-        self._store.put(key, value, tenant_of_key(key, self._tenant_of), self._ttl)
+        if self._tenant_of is None and isinstance(key, tuple) and key:
+            self._store.put(key, value, key[0], self._ttl)  # the usual case, spared two calls
+        else:
+            self._store.put(key, value, tenant_of_key(key, self._tenant_of), self._ttl)
 
     def set(self, key: K, value: V, *, ttl: Lifetime = UNSET) -> None:
         """Store a value with a lifetime of its own. With `ttl=None` it never expires."""

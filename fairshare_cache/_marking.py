@@ -2,18 +2,21 @@
 
 An entry gets an exponential priority when it is unmarked, and the available entry with the least
 goes. No priority is stored: each tenant's *clock* is the least of its own, drawn when needed.
+Only their order matters, so they use `log2`, which is cheaper to call than `log`.
 docs/algorithm.md explains the terms, which are the paper's.
 """
 
 from collections.abc import Callable
 from heapq import heapify, heappop, heappush, heapreplace
-from math import log
+from math import floor, log2
 
 from ._policy import Policy
 from ._records import Entry, Tenant
 
 
 class MarkingPolicy(Policy):
+    marks_on_admission = True
+
     def __init__(self, capacity: float, random: Callable[[], float]) -> None:
         super().__init__(capacity)
         self.random = random
@@ -47,7 +50,7 @@ class MarkingPolicy(Policy):
         self.charge(tenant, entry.size)
         victims = self._trim_to_limit(tenant) if tenant.size > tenant.limit else []
         while self.used > self.capacity:
-            if tenant.unmarked and not tenant.queued and tenant.size > tenant.reserve.amount:
+            if not tenant.queued and tenant.unmarked and tenant.size > tenant.reserve.amount:
                 if tenant.phase != self.phase:  # isolated, and at its reserve
                     victims.append(self._evict_own(tenant))
                     continue
@@ -134,10 +137,11 @@ class MarkingPolicy(Policy):
 
     def _evict_least(self) -> Entry | None:
         """Evict the unmarked entry of least priority among the eligible tenants, if there is one."""
-        clocks = self.clocks
+        clocks, random = self.clocks, self.random
         while clocks:
             clock, tenant = clocks[0]
-            if not tenant.unmarked or tenant.size <= tenant.reserve.amount:
+            unmarked = tenant.unmarked
+            if not unmarked or tenant.size <= tenant.reserve.amount:
                 # A tight tenant keeps its clock, and so tends to replace its own entries when it returns.
                 heappop(clocks)
                 tenant.queued = False
@@ -145,14 +149,15 @@ class MarkingPolicy(Policy):
                     tenant.reserve.watch(tenant)
                 continue
             # An index past the unmarked entries means that the one with this priority was marked since.
-            index = int(self.random() * tenant.drawn_from)
+            index = floor(random() * tenant.drawn_from)
             victim = None
-            if index < tenant.unmarked:
+            if index < unmarked:
                 victim = tenant.entries[index]
                 self.remove(victim)
-            tenant.drawn_from = unmarked = tenant.unmarked
+                unmarked -= 1
+            tenant.drawn_from = unmarked
             if unmarked:
-                tenant.clock = clock = clock - log(1.0 - self.random()) / unmarked
+                tenant.clock = clock = clock - log2(1.0 - random()) / unmarked
                 heapreplace(clocks, (clock, tenant))
             if victim is not None:
                 return victim
@@ -198,7 +203,7 @@ class MarkingPolicy(Policy):
         tenant.phase = self.phase
         tenant.drawn_from = tenant.unmarked
         if not tenant.queued:
-            tenant.clock = start - log(1.0 - self.random()) / tenant.unmarked
+            tenant.clock = start - log2(1.0 - self.random()) / tenant.unmarked
 
     def _queue(self, tenant: Tenant) -> None:
         tenant.queued = True

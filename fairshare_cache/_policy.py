@@ -12,6 +12,9 @@ class Policy(ABC):
     To drive one alone, put `Tenant`s in `tenants`, and pass `Entry`s that have an `owner` and a `size`.
     """
 
+    marks_on_admission = False
+    """Whether a hit on an entry that has stayed marked since it was admitted may go unreported."""
+
     def __init__(self, capacity: float) -> None:
         self.capacity = capacity
         self.used: float = 0

@@ -12,6 +12,7 @@ from ._policy import Policy
 from ._records import COUNTERS, NO_RESERVE, Reserve, Tenant
 from ._shares import Shares, plain_number
 from ._stats import Stats
+from ._tenancy import hashable_tenant
 
 DEPARTED_KEPT: Final = 1024
 
@@ -60,7 +61,7 @@ class Roster:
         self.named_by_text = {text: name for text, name in texts.items() if text not in self._warned}
 
     def find(self, name: Hashable) -> Tenant:
-        tenant = self.tenants.get(name)
+        tenant = self.tenants.get(hashable_tenant(name))
         if tenant is None:
             tenant = self.tenants[name] = Tenant(name)
             self._assign(tenant)
@@ -89,8 +90,10 @@ class Roster:
             self.departed[tenant] = None
             self._forget_oldest()
 
-    def warn_of_lookalike(self, name: Hashable) -> None:
+    def warn_of_lookalike(self, name: Hashable, *, only_if_new: bool = True) -> None:
         """Warn once if a tenant is spelt like a named one but is not it, as `"42"` is not `42`."""
+        if not self.named_by_text or (only_if_new and hashable_tenant(name) in self.tenants):
+            return
         if name in self.shares.reserves or name in self.shares.limits:
             return
         text = str(name)

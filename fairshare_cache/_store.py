@@ -10,11 +10,12 @@ from ._expiry import CheckedLifetime, Deadlines, computed_lifetime
 from ._flight import Flight
 from ._guard import Guarded, Listener, exclusive
 from ._policy import Policy
-from ._records import CREDIT, REVOKED, Entry, Tenant
+from ._records import CREDIT, HIT_ONCE, REVOKED, Entry, Tenant
 from ._roster import Roster
 from ._scope import Scope
 from ._shares import Shares, exact_number, plain_number
 from ._stats import Cause
+from ._tenancy import hashable_tenant
 
 if TYPE_CHECKING:
     from ._recording import Recorder
@@ -39,11 +40,13 @@ class Store(Guarded):
         super().__init__(listeners)
         self.table: dict[Any, Entry] = {}
         self.policy = policy
+        self.tenants = policy.tenants
         self.roster = Roster(policy, shares)
         self.deadlines = Deadlines()
         self.getsizeof = getsizeof
         self.timer = timer
         self.recorder: Recorder | None = None
+        self.first_hits_are_quiet = policy.marks_on_admission  # unless recording
         self.unclaimed: dict[str, Scope] = {}  # functions' entries in an unpickled cache
         self.timed = False  # whether any entry has had a deadline
 
@@ -59,9 +62,14 @@ class Store(Guarded):
         if entry.deadline is not None and (now := self.timer()) >= entry.deadline[0]:
             self._expire(now, EXPIRY_BATCH)
             return False
-        # `exclusive` written out: this is the path of an entry's first hits in each phase.
+        tenant = entry.owner
+        if entry.stamp is None and entry.index >= tenant.unmarked and self.first_hits_are_quiet:
+            # The first hit on an entry that is still marked has nothing to tell anybody yet.
+            entry.stamp = HIT_ONCE
+            tenant.hits += 1
+            return True
+        # `exclusive` written out: every entry in use comes here once in each phase and each window.
         with self.lock:
-            tenant = entry.owner
             if self.busy or entry.index < 0:
                 # Called by a finalizer, or removed since the lookup, when it was still a hit.
                 self.roster.count_hit(tenant.name)
@@ -87,14 +95,12 @@ class Store(Guarded):
         return True
 
     def miss(self, key: object, name: Hashable) -> None:
-        if self.roster.named_by_text and name not in self.policy.tenants:
+        tenant = self.tenants.get(name)
+        if tenant is not None and tenant.entries:
+            tenant.misses += 1  # without the lock, like a hit: a tenant with entries is never forgotten
+        else:
             self.roster.warn_of_lookalike(name)
-        with self.lock:
-            tenant = self.policy.tenants.get(name)
-            if tenant is not None:
-                tenant.misses += 1
-        if tenant is None:
-            self._count_first_miss(name)
+            self._count_miss_of_absent(name)
         if (recorder := self.recorder) is not None:
             recorder.miss(name, key)
 
@@ -109,29 +115,21 @@ class Store(Guarded):
     ) -> Any:
         """Store a value for the tenant `name`, and return it, or the one already there if not `replace`.
 
-        One function, because each further call would add a twentieth to the cost of a store.
         Users' code runs before the lock, and all that can fail comes before the first eviction.
+        `exclusive` is written out, and whatever an ordinary store can skip is behind one test.
         """
-        size = 1 if self.getsizeof is None else self._measure(self.getsizeof, value)
-        if ttl is not None:
-            self.timed = True
-            if callable(ttl):
-                ttl = computed_lifetime(ttl, key, value)
-        now = self.timer() if self.timed else 0
-        roster = self.roster
-        policy = self.policy
-        if roster.named_by_text and name not in policy.tenants:
-            roster.warn_of_lookalike(name)
-
         entry = Entry()
         entry.key = key
         entry.value = value
-        entry.size = size
+        entry.size = size = 1 if self.getsizeof is None else self._measure(self.getsizeof, value)
         entry.index = -1
-        entry.stamp = entry.deadline = entry.grant = None
-        entry.scope = scope = None if flight is None else flight.scope
-        removed = None
-        changing = False
+        entry.stamp = entry.deadline = entry.grant = entry.scope = now = removed = None
+        if ttl is not None or self.timed:
+            now = self._start_lifetime(entry, ttl)
+        roster = self.roster
+        if roster.named_by_text:
+            roster.warn_of_lookalike(name)
+        policy = self.policy
         try:
             with self.lock:
                 if self.busy:
@@ -140,30 +138,24 @@ class Store(Guarded):
                             functools.partial(self.put, key, value, name, ttl, None, replace)
                         )
                     return value
-                if flight is not None and not flight.current:
-                    return value
-                self.busy = True
-                try:
-                    if self.timed:
-                        changing = True
-                        self._expire_for(name, size, now)
-                        changing = False
-                    if not replace and (old := self.table.get(key)) is not None and _is_live(old, now):
-                        return old.value
-                    entry.owner = tenant = policy.tenants.get(name) or roster.find(name)
-                    if ttl is not None and ttl <= 0:
-                        old = self.table.get(key)
-                        changing = True
-                        self._expire_at_once(entry, old)
+                if flight is not None:
+                    if not flight.current:
                         return value
+                    entry.scope = flight.scope
+                changing = False
+                try:
+                    self.busy = True
+                    if now is not None or not replace:
+                        old = self._clear_the_way(entry, name, now, replace)
+                        if old is not None:
+                            return old.value
+                    try:
+                        tenant = entry.owner = self.tenants[name]
+                    except (KeyError, TypeError):
+                        tenant = entry.owner = roster.find(name)
                     if size > tenant.limit or size > policy.capacity - policy.protected:
                         self._check_room(tenant, size)
-                    if ttl is not None:
-                        entry.deadline = [now + ttl]  # readers see the entry from the next line on
                     old = self.table.setdefault(key, entry)
-                    if old is not entry:
-                        entry.key = old.key
-                        self.table[key] = entry
 
                     changing = True
                     if not tenant.entries:
@@ -174,12 +166,11 @@ class Store(Guarded):
                         roster.auto.stored(entry)
                     if entry.deadline is not None:
                         self.deadlines.add(entry)
-                    if scope is not None:
-                        scope.add(entry)
                     victims = policy.admit(entry)
                     if victims:
                         self._evicted(victims, tenant)
                     if flight is not None:
+                        flight.scope.add(entry)
                         self.flights.retire(flight)
                 except BaseException:
                     if changing:
@@ -260,7 +251,9 @@ class Store(Guarded):
         while True:
             before = self.roster.shares
             if self._apply(before, change(before)) is not False:
-                return
+                break
+        for name in list(self.tenants):
+            self.roster.warn_of_lookalike(name, only_if_new=False)
 
     def start_recording(self, open_recorder: Callable[[], "Recorder"]) -> None:
         """Stamps are withheld while recording, so that no hit has to ask whether it is on."""
@@ -268,11 +261,14 @@ class Store(Guarded):
             if self.recorder is not None:
                 raise RuntimeError("this cache is already being recorded")
             self.recorder = open_recorder()
-            for tenant in list(self.policy.tenants.values()):
+            self.first_hits_are_quiet = False
+            for tenant in list(self.tenants.values()):
                 tenant.revoke_stamps()
 
     def stop_recording(self) -> None:
-        recorder, self.recorder = self.recorder, None
+        with self.lock:
+            recorder, self.recorder = self.recorder, None
+            self.first_hits_are_quiet = self.policy.marks_on_admission
         if recorder is not None:
             recorder.close()
 
@@ -284,14 +280,14 @@ class Store(Guarded):
         entries = list(self.table.values())
         self.table.clear()
         self.deadlines = Deadlines()
-        for tenant in self.policy.tenants.values():
+        for tenant in self.tenants.values():
             tenant.entries, tenant.size, tenant.unmarked = [], 0, 0
         scopes = {entry.scope for entry in entries} | {entry.scope for entry, _ in self.removed}
         for scope in scopes:
             if scope is not None:
                 scope.reset()
         for entry in entries:
-            if entry.index >= 0 and self.policy.tenants.get(entry.owner.name) is entry.owner:
+            if entry.index >= 0 and self.tenants.get(entry.owner.name) is entry.owner:
                 self.link(entry)
             else:
                 entry.index, entry.stamp = -1, None
@@ -319,7 +315,7 @@ class Store(Guarded):
     def _entries_of(self, name: object) -> Any:
         if name is EVERYBODY:
             return self.table.values()
-        tenant = self.policy.tenants.get(name)
+        tenant = self.tenants.get(name)
         return () if tenant is None else tenant.entries
 
     @staticmethod
@@ -330,6 +326,36 @@ class Store(Guarded):
             error.add_note("raised by the cache's getsizeof")
             raise
         return size if type(size) is int and size >= 0 else exact_number(size, "the result of getsizeof")
+
+    def _start_lifetime(self, entry: Entry, ttl: CheckedLifetime) -> float:
+        """Give a new entry its deadline, if it has one, and return the time."""
+        self.timed = True
+        seconds = computed_lifetime(ttl, entry.key, entry.value) if callable(ttl) else ttl
+        now = self.timer()
+        if seconds is not None:
+            entry.deadline = [now + seconds]
+        return now
+
+    def _clear_the_way(self, entry: Entry, name: Hashable, now: float | None, replace: bool) -> Entry | None:
+        """Reclaim expired room for a new entry. Return the entry to answer with if it is not to be stored."""
+        old = self.table.get(entry.key)
+        if old is not None and not replace and _is_live(old, now):
+            return old
+        if now is None:
+            return None
+        hashable_tenant(name)
+        try:
+            self._expire_for(name, entry.size, now)
+            if _is_live(entry, now):
+                return None
+            if old is not None and old.index >= 0:
+                self._drop(old, Cause.REPLACED)
+            self.roster.find(name).expirations += 1
+            self.removed.append((entry, Cause.EXPIRED))
+        except BaseException:
+            self.repair()
+            raise
+        return entry
 
     def _check_room(self, tenant: Tenant, size: float) -> None:
         room = self.policy.room_for(tenant)
@@ -344,8 +370,10 @@ class Store(Guarded):
         tenant.refusals += 1
         raise NoRoomError(f"value too large: its size is {plain_number(size)}, and {bound}")
 
-    def _succeed(self, old: Entry, entry: Entry, now: float) -> None:
-        """Retire an entry whose place in the table the new one has taken."""
+    def _succeed(self, old: Entry, entry: Entry, now: float | None) -> None:
+        """Put a new entry in the place of one with the same key."""
+        entry.key = old.key
+        self.table[old.key] = entry
         live = _is_live(old, now)
         if not live:
             old.owner.expirations += 1
@@ -406,15 +434,9 @@ class Store(Guarded):
         while self._expire_next(now) is not None:
             dropped += 1
             if dropped >= EXPIRY_BATCH and self.policy.used + size <= self.policy.capacity:
-                tenant = self.policy.tenants.get(name)
+                tenant = self.tenants.get(name)
                 if tenant is None or tenant.size + size <= tenant.limit:
                     return
-
-    def _expire_at_once(self, entry: Entry, old: Entry | None) -> None:
-        entry.owner.expirations += 1
-        if old is not None:
-            self._drop(old, Cause.REPLACED)
-        self.removed.append((entry, Cause.EXPIRED))
 
     @exclusive
     def _expire(self, now: float, most: float) -> list[Entry]:
@@ -431,7 +453,7 @@ class Store(Guarded):
         return True
 
     @exclusive
-    def _count_first_miss(self, name: Hashable) -> None:
+    def _count_miss_of_absent(self, name: Hashable) -> None:
         self.roster.find(name).misses += 1
 
     @exclusive
@@ -444,5 +466,5 @@ class Store(Guarded):
         return victims
 
 
-def _is_live(entry: Entry, now: float) -> bool:
-    return entry.deadline is None or now < entry.deadline[0]
+def _is_live(entry: Entry, now: float | None) -> bool:
+    return entry.deadline is None or now is None or now < entry.deadline[0]

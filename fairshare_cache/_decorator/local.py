@@ -28,7 +28,7 @@ _LOOKUP: Final = """\
         if (
             ($entry.deadline is None or $timer() < $entry.deadline[0])
             and $entry.stamp is $owner.stamp
-            and $owner.credit > 0
+            and $owner.credit
         ):
             $owner.credit -= 1
             $scope.hits += 1

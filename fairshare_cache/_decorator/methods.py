@@ -9,6 +9,12 @@ from collections.abc import Callable
 from types import FunctionType, MethodType
 from typing import Any
 
+_FUNCTION_ATTRIBUTES = (
+    *functools.WRAPPER_ASSIGNMENTS,
+    *("__closure__", "__code__", "__defaults__", "__globals__", "__kwdefaults__"),
+)
+_OWN = (*_FUNCTION_ATTRIBUTES, "cache_invalidate", "cache_ainvalidate")
+
 
 class BoundMethod(functools.partial[Any]):
     """A partial, because making and calling one runs no Python code."""
@@ -68,7 +74,8 @@ class Method:
 
     def _adopt(self, wrapper: Any) -> None:
         self._wrapper = wrapper
-        vars(self).update(vars(wrapper), __doc__=wrapper.__doc__, __module__=wrapper.__module__)
+        # Copied, since a `__getattr__` to forward them would slow every `__get__`.
+        vars(self).update({name: getattr(wrapper, name) for name in _FUNCTION_ATTRIBUTES}, **vars(wrapper))
 
     def __set_name__(self, owner: type, name: str) -> None:
         if self._as_method is not None:
@@ -87,17 +94,11 @@ class Method:
     def __class__(self) -> type:
         return FunctionType
 
-    def __getattr__(self, name: str) -> Any:
-        return getattr(self._wrapper, name)
-
     def __reduce__(self) -> str:
         return self._wrapper.__qualname__  # type: ignore[no-any-return]
 
     def __repr__(self) -> str:
         return repr(self._wrapper)
-
-
-_OWN = ("__doc__", "__module__", "cache_invalidate", "cache_ainvalidate")
 
 
 class ClassMethod(classmethod):  # type: ignore[type-arg]
