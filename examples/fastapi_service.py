@@ -1,0 +1,108 @@
+"""A product service whose tenants share one cache.
+
+    uvicorn --app-dir examples fastapi_service:app
+    curl -H 'X-Tenant: acme' localhost:8000/products/1
+    curl localhost:8000/stats
+    curl localhost:8000/metrics
+
+With REDIS_URL and CACHE_SECRET set, the cache is on Redis, and `--workers 4` share it.
+A real service takes the tenant from verified credentials, not from a header that anyone can set.
+"""
+
+import dataclasses
+import inspect
+import os
+from contextvars import ContextVar
+
+from catalogue import TENANTS, Catalogue
+from fastapi import FastAPI, HTTPException, Response
+from fastapi.concurrency import run_in_threadpool
+from fastapi.datastructures import Headers
+from fastapi.responses import JSONResponse
+from prometheus_client import CONTENT_TYPE_LATEST, CollectorRegistry, generate_latest
+
+from fairshare_cache import ReservedCache, TenantError, reserved_cache
+from fairshare_cache.prometheus import ReservedCacheCollector
+
+SETTINGS = {"maxsize": 200, "reserves": {"acme": 50}}
+
+if url := os.environ.get("REDIS_URL"):
+    import redis
+    import redis.asyncio
+
+    from fairshare_cache.redis import AsyncRedisReservedCache, RedisReservedCache
+
+    if not os.environ.get("CACHE_SECRET"):
+        raise SystemExit("Set CACHE_SECRET too: it signs the values that are stored on Redis.")
+    shared = {"name": "catalogue", "secret": os.environ["CACHE_SECRET"], **SETTINGS}
+    timeouts = {"socket_timeout": 1, "socket_connect_timeout": 1}
+    cache = AsyncRedisReservedCache(redis.asyncio.Redis.from_url(url, **timeouts), **shared)
+    scraped = RedisReservedCache(redis.Redis.from_url(url, **timeouts), **shared)  # a scrape cannot await
+else:
+    cache = scraped = ReservedCache(**SETTINGS)
+
+tenant: ContextVar[str | None] = ContextVar("tenant")
+catalogue = Catalogue()
+registry = CollectorRegistry()
+registry.register(ReservedCacheCollector(scraped))
+app = FastAPI()
+
+
+class TenantMiddleware:
+    """Sets the variable on every request, to None if need be.
+
+    A server may carry context over to the next request on a connection. A sync dependency would not
+    do either: it runs in a thread, and what it sets is lost.
+    """
+
+    def __init__(self, app):
+        self.app = app
+
+    async def __call__(self, scope, receive, send):
+        name = Headers(scope=scope).get("x-tenant") if scope["type"] == "http" else None
+        tenant.set(name if name in TENANTS else None)
+        await self.app(scope, receive, send)
+
+
+app.add_middleware(TenantMiddleware)
+
+
+@app.exception_handler(TenantError)
+async def reject(request, error):
+    return JSONResponse({"detail": f"Send the header X-Tenant with one of: {', '.join(TENANTS)}"}, 401)
+
+
+@reserved_cache(tenant=tenant, cache=cache, ttl=300)
+async def load_product(product_id: int) -> dict | None:
+    return await run_in_threadpool(catalogue.product, tenant.get(), product_id)
+
+
+@app.get("/products/{product_id}")
+async def get_product(product_id: int):
+    product = await load_product(product_id)
+    if product is None:
+        raise HTTPException(404, "No such product")
+    return product
+
+
+@app.post("/products/{product_id}/refresh", status_code=204)
+async def refresh_product(product_id: int):
+    await load_product.cache_ainvalidate(product_id)
+
+
+@app.get("/stats")
+async def get_stats():
+    """Each tenant's use of the cache, and this worker's database reads."""
+    stats = cache.tenant_stats()
+    if inspect.isawaitable(stats):
+        stats = await stats
+    return {
+        "tenants": {name: dataclasses.asdict(each) for name, each in stats.items()},
+        "database_reads": dict(catalogue.reads),
+        "worker": os.getpid(),
+    }
+
+
+@app.get("/metrics")
+def get_metrics():
+    return Response(generate_latest(registry), media_type=CONTENT_TYPE_LATEST)
