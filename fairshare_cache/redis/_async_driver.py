@@ -11,6 +11,7 @@ from redis.exceptions import NoScriptError
 
 from .._mapping import UNSET
 from .._remote import Driver, Steps
+from ._connections import packed_command
 from ._driver import DEFAULT_TIMEOUT, FAULTS, RAW, as_redis_error, describe_client, drive
 from ._health import Health
 from ._scripts import Request
@@ -18,6 +19,10 @@ from ._scripts import Request
 T = TypeVar("T")
 
 MOST_IN_FLIGHT: Final = 32  # further tasks queue, where a pool would open more connections or raise
+GRACE_SECONDS: Final = 0.05
+
+# redis-py needed this argument before 5.3, and warns of it since.
+_CONNECTION_PURPOSE: Final = ("EVALSHA",) if tuple(redis.VERSION[:2]) < (5, 3) else ()
 
 
 class _Lane:
@@ -40,10 +45,12 @@ class AsyncDriver(Driver):
                 f"client must be a redis.asyncio.Redis or RedisCluster, not a {describe_client(client)}. "
                 "For a synchronous client, use RedisReservedCache"
             )
-        self._is_cluster = isinstance(client, redis.asyncio.RedisCluster)
-        self.health = Health(name, by_shard=self._is_cluster)
+        self.health = Health(name, by_shard=isinstance(client, redis.asyncio.RedisCluster))
         self._client = client
         self._timeout = DEFAULT_TIMEOUT if timeout is UNSET else timeout
+        pool = getattr(client, "connection_pool", None)
+        is_plain = type(pool) in (redis.asyncio.ConnectionPool, redis.asyncio.BlockingConnectionPool)
+        self._execute = self._through_pool if is_plain and timeout is not None else self._through_client
         self._background: set[asyncio.Task[None]] = set()
 
     def run(self, steps: Steps[T], optional: bool = False) -> T:
@@ -71,19 +78,40 @@ class AsyncDriver(Driver):
             if health.faults != faults and health.is_away(shard):
                 raise health.not_tried()  # or each task in the queue would time out in turn
             began = time.monotonic()
+            deadline = asyncio.timeout(None)
+            timer = lane.loop.call_later(self._timeout, _end_soon, deadline) if self._timeout else None
             try:
-                async with asyncio.timeout(self._timeout):
+                async with deadline:
                     try:
-                        reply = await self._client.execute_command("EVALSHA", script.sha, *arguments, **RAW)
+                        reply = await self._execute(b"EVALSHA", script.sha, *arguments)
                     except NoScriptError:
-                        reply = await self._client.execute_command("EVAL", script.source, *arguments, **RAW)
+                        reply = await self._execute(b"EVAL", script.source, *arguments)
             except FAULTS as error:
                 fault = as_redis_error(error)
                 health.failed(shard, fault, time.monotonic() - began)
                 raise fault from fault.__cause__
+            finally:
+                if timer is not None:
+                    timer.cancel()
         if health.away:
             health.answered(shard)
         return reply
+
+    async def _through_client(self, command: bytes, *arguments: bytes) -> Any:
+        return await self._client.execute_command(command.decode(), *arguments, **RAW)
+
+    async def _through_pool(self, *command: bytes) -> Any:
+        """Skip the client's retries and timeouts, which cost a third of a hit and are covered by ours."""
+        pool = self._client.connection_pool
+        connection = await pool.get_connection(*_CONNECTION_PURPOSE)
+        own_timeout, connection.socket_timeout = connection.socket_timeout, None
+        try:
+            # Both disconnect if they fail or are cancelled, so no reply is left for the next borrower.
+            await connection.send_packed_command(packed_command(command), check_health=False)
+            return await connection.read_response(disable_decoding=True)
+        finally:
+            connection.socket_timeout = own_timeout
+            await pool.release(connection)
 
     async def _move_to_this_loop(self, last: _Lane | None) -> _Lane:
         """Connections belong to the loop that opened them, so drop those of one that has stopped."""
@@ -103,3 +131,8 @@ class AsyncDriver(Driver):
             for _ in range(max(1, min(allowed, MOST_IN_FLIGHT))):
                 lane.turns.release()
         return lane
+
+
+def _end_soon(deadline: asyncio.Timeout) -> None:
+    """If it was the event loop that was held up, the reply is waiting. Give it time to be read."""
+    deadline.reschedule(asyncio.get_running_loop().time() + GRACE_SECONDS)

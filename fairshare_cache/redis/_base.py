@@ -6,6 +6,8 @@ from contextvars import ContextVar
 from datetime import timedelta
 from typing import Any, ClassVar, Final, Generic, Literal, NoReturn
 
+from cachetools import Cache
+
 from .._expiry import Duration, Lifetime, checked_lifetime
 from .._mapping import UNSET, K, V
 from .._remote import RemoteCache, RemoteCalls, StandIn, Steps
@@ -66,6 +68,8 @@ class CacheBase(RemoteCache, Generic[K, V]):
         `rounding="exact"` are refused.
         """
         _refuse_local_options(timer, on_remove, rounding)
+        if getsizeof is None and getattr(self, "getsizeof", Cache.getsizeof) is not Cache.getsizeof:
+            getsizeof = self.getsizeof  # type: ignore[attr-defined]  # a subclass's, as cachetools allows
         if not (getsizeof is None or callable(getsizeof) or getsizeof == STORED_BYTES):
             raise TypeError(f'getsizeof must be a function or "{STORED_BYTES}", not {getsizeof!r}')
         if tenant_of is not None and not callable(tenant_of):

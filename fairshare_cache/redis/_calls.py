@@ -14,7 +14,7 @@ from .._mapping import UNSET
 from .._remote import Driver, Miss, RemoteCall, RemoteCalls, StandIn, Steps
 from ._encoding import FunctionName, encode
 from ._health import NotTriedError
-from ._layout import Address, function_digest
+from ._layout import Address, LayoutError, function_digest
 from ._scripts import Pause
 from ._sealing import RejectedValueError
 from ._table import Table
@@ -154,5 +154,5 @@ class Call(RemoteCall):
         return bool(found == b"present")
 
     def _release(self, token: bytes) -> Steps[None]:
-        with contextlib.suppress(RedisError):
+        with contextlib.suppress(RedisError, LayoutError):
             yield from self._function.table.server.call("release", self._address.shard, self.id, token)

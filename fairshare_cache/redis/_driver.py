@@ -9,12 +9,11 @@ from collections.abc import Awaitable, Callable
 from typing import Any, Final, TypeVar
 
 import redis
-from redis.backoff import NoBackoff
 from redis.exceptions import NoScriptError, RedisClusterException
-from redis.retry import Retry
 
 from .._mapping import UNSET
 from .._remote import Driver, Steps
+from ._connections import Connections
 from ._health import Health
 from ._scripts import Pause, Request
 
@@ -47,8 +46,17 @@ class SyncDriver(Driver):
                 "For redis.asyncio, use AsyncRedisReservedCache"
             )
         self.health = Health(name, by_shard=isinstance(client, redis.RedisCluster))
-        self._own_pool = None if timeout is None else _pool_with_timeout(client, timeout)
-        self._client = client if self._own_pool is None else redis.Redis(connection_pool=self._own_pool)
+        self._client = client
+        self._connections = None
+        pool = getattr(client, "connection_pool", None)
+        if timeout is not None and Connections.can_copy(pool):
+            self._connections = Connections(pool, DEFAULT_TIMEOUT if timeout is UNSET else timeout)
+        elif timeout is not None and timeout is not UNSET:
+            raise TypeError(
+                "timeout cannot be applied to a synchronous cluster, Sentinel or custom client: "
+                "set socket_timeout and socket_connect_timeout on the client instead"
+            )
+        self._execute = self._through_client if self._connections is None else self._connections.execute
 
     def run(self, steps: Steps[T], optional: bool = False) -> T:
         try:
@@ -82,8 +90,11 @@ class SyncDriver(Driver):
             threading.Thread(target=self.run, args=(steps, True), daemon=True).start()
 
     def close(self) -> None:
-        if self._own_pool is not None:
-            self._own_pool.disconnect()
+        if self._connections is not None:
+            self._connections.close()
+
+    def _through_client(self, command: bytes, *arguments: bytes) -> Any:
+        return self._client.execute_command(command.decode(), *arguments, **RAW)
 
     def _send_unless_failed_since(self, request: Request, optional: bool, faults: int) -> Any:
         if self.health.faults != faults and self.health.is_away(request.shard):
@@ -98,9 +109,9 @@ class SyncDriver(Driver):
         began = time.monotonic()
         try:
             try:
-                reply = self._client.execute_command("EVALSHA", script.sha, *arguments, **RAW)
+                reply = self._execute(b"EVALSHA", script.sha, *arguments)
             except NoScriptError:  # EVAL loads it again, and on a cluster only on the node that needs it
-                reply = self._client.execute_command("EVAL", script.source, *arguments, **RAW)
+                reply = self._execute(b"EVAL", script.source, *arguments)
         except FAULTS as error:
             fault = as_redis_error(error)
             health.failed(shard, fault, time.monotonic() - began)
@@ -141,33 +152,3 @@ def _async_library() -> tuple[Callable[[float], Awaitable[None]], Callable[..., 
             trio.lowlevel.current_task()
             return trio.sleep, trio.to_thread.run_sync
     return asyncio.sleep, asyncio.to_thread
-
-
-def _pool_with_timeout(client: Any, timeout: float) -> Any:
-    """Connections like the client's, but with a timeout and no retries.
-
-    A blocking call cannot be cut short from outside, and redis-py's defaults wait for a minute or for ever.
-    """
-    pool = getattr(client, "connection_pool", None)
-    if type(pool) not in (redis.ConnectionPool, redis.BlockingConnectionPool):
-        if timeout is not UNSET:
-            raise TypeError(
-                "timeout cannot be applied to a synchronous cluster, Sentinel or custom client: "
-                "set socket_timeout and socket_connect_timeout on the client instead"
-            )
-        return None
-    assert pool is not None
-    timeout = DEFAULT_TIMEOUT if timeout is UNSET else timeout
-    # What a pool adds for maintenance notices refers back to that pool and its timeouts.
-    options = {
-        option: value
-        for option, value in pool.connection_kwargs.items()
-        if not option.startswith(("orig_", "maint_notifications_pool", "maintenance_", "cache"))
-    }
-    for option in "socket_timeout", "socket_connect_timeout":
-        options[option] = min(timeout, options.get(option) or timeout)
-    options["retry"] = Retry(NoBackoff(), 0)
-    if type(pool) is redis.BlockingConnectionPool:
-        return redis.BlockingConnectionPool(pool.max_connections, timeout, pool.connection_class, **options)  # type: ignore[no-untyped-call]
-    # A thread holds one connection at a time, so the threads bound their number.
-    return redis.ConnectionPool(pool.connection_class, max_connections=2**31, **options)

@@ -38,13 +38,15 @@ class Keys:
         return self._server.layout.address(tenant, encoded, function)
 
     def tenant(self, tenant: Hashable) -> bytes:
-        encoded = self._encoded.get(tenant)
+        is_plain = type(tenant) in (str, int)  # others may equal one of these without encoding like it
+        encoded = self._encoded.get(tenant) if is_plain else None
         if encoded is None:
             encoded = encode_tenant(tenant)
             self._warn_of_lookalike(tenant)
             if len(self._encoded) >= _TENANTS_REMEMBERED:
                 self._encoded.clear()
-            self._encoded[tenant] = encoded
+            if is_plain:
+                self._encoded[tenant] = encoded
         return encoded
 
     def _warn_of_lookalike(self, tenant: Hashable) -> None:

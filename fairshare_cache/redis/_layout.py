@@ -1,5 +1,6 @@
 """Where things are on the server: the keys of each shard, and the id and shard of each entry."""
 
+import functools
 from binascii import crc_hqx
 from hashlib import blake2b
 from itertools import count
@@ -57,6 +58,7 @@ class Layout:
         raise LayoutError(f"the cache {self.name!r} {problem}. Nothing was changed; use another name")
 
 
+@functools.lru_cache(maxsize=4096)
 def tenant_prefix(tenant: bytes) -> bytes:
     return blake2b(tenant, digest_size=4).digest()
 

@@ -42,8 +42,10 @@ class Sealer:
             raise TypeError("codec=pickle would unpickle unsigned values; give secret= instead")
         self._codec = codec
         secret = secret.encode(errors="surrogatepass") if isinstance(secret, str) else secret or b""
-        key = hmac.digest(secret, b"fairshare-cache:" + name.encode(errors="surrogatepass"), "sha256")
-        self._signer = hmac.new(key, digestmod=hashlib.sha256)
+        # Keyed BLAKE2 is a message authentication code. Each name has a key of its own.
+        secret_key = hashlib.blake2b(secret).digest()
+        key = hashlib.blake2b(name.encode(errors="surrogatepass"), key=secret_key, person=b"fairshare-cache")
+        self._signer = hashlib.blake2b(key=key.digest(), digest_size=_SIGNED_FROM)
 
     def seal(self, address: Address, value: object) -> bytes:
         body = b"".join([len(address.key).to_bytes(4), address.key, *self._dump(value)])

@@ -1,18 +1,24 @@
 """Calling a shard's scripts, and keeping every shard open with the same settings."""
 
+import os
 import random
+from time import monotonic
 from typing import Any, Final, NamedTuple
 
 import redis
 
 from .._remote import Steps
 from .._shares import Shares
-from ._health import Health, logger
+from ._health import Health
 from ._layout import Layout, LayoutError
 from ._scripts import SCRIPTS, Request
-from ._settings import Settings, checked_shares, fingerprint, shard_arguments
+from ._settings import Opening, Settings, checked_shares, fingerprint, shard_arguments
 
 _MOST_REOPENINGS: Final = 4
+
+_unseeded: Final = random.Random()
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_unseeded.seed)
 
 
 class _Shard(NamedTuple):
@@ -30,9 +36,9 @@ class Server:
         self.shards = range(layout.shards)
         self.health = health
         # The latest that this process has seen. With them it sets up a server that comes back empty.
-        self.settings = Settings(0, fingerprint(shares), shares)
-        # Without a seed there is no state, which forked workers would share.
-        self._random = random.SystemRandom() if seed is None else random.Random(seed)
+        self.settings = Settings(0, Opening(fingerprint(shares), 0), shares)
+        self._created = monotonic()
+        self._random = _unseeded if seed is None else random.Random(seed)
         self._checked_memory_policy = False
 
     def call(self, operation: str, shard: int, *arguments: bytes) -> Steps[Any]:
@@ -45,11 +51,7 @@ class Server:
                 return reply
             self._note_damage(reply)
             yield from self.open()
-        error = redis.ResponseError(
-            f"the cache {self.layout.name!r} is lost as soon as it is opened: {reply}"
-        )
-        self.health.failed(shard, error, 0)
-        raise error
+        raise self._unusable(shard, reply)
 
     def finish(self, operation: str, shard: int, *arguments: bytes) -> Steps[Any]:
         """Run a script until it no longer has more to do first."""
@@ -63,10 +65,10 @@ class Server:
         All shards are checked before any is changed. Shard 0 decides between rivals.
         """
         while True:
-            shards = []
+            shards, asked = [], monotonic()
             for shard in self.shards:
                 shards.append((yield from self._describe(shard)))
-            settings = self._next_settings(shards, changes)
+            settings = self._next_settings(shards, asked, changes)
             for shard, found in enumerate(shards):
                 if found.revision < settings.revision or not found.is_set_up:
                     if not (yield from self._configure(shard, settings, found.revision)):
@@ -80,20 +82,29 @@ class Server:
         for shard in self.shards:
             yield from self.finish("settle", shard)
 
-    def _next_settings(self, shards: list[_Shard], changes: dict[str, Any] | None) -> Settings:
+    def _next_settings(self, shards: list[_Shard], asked: float, changes: dict[str, Any] | None) -> Settings:
         known = self.settings
-        newest = max(shards)
+        newest, now = max(shards), shards[0].time
         # Revisions follow the clock, so that they still rise after a server has lost its own.
-        next_revision = max(newest.revision + 1, known.revision + 1, shards[0].time)
+        next_revision = max(newest.revision + 1, known.revision + 1, now)
         settings = known
         if newest.revision > known.revision:
             settings = self._read_settings(newest)
-        if not known.revision and (settings is known or settings.opened_with != known.opened_with):
-            settings = Settings(next_revision, known.opened_with, known.shares)
+        if not known.revision and (settings is known or self._supersedes(settings.opening, now, asked)):
+            opening = Opening(known.opening.fingerprint, now - self._age(monotonic()))
+            settings = Settings(next_revision, opening, known.shares)
         if changes:
             shares = checked_shares(settings.shares.given | changes, self.layout.shards)
-            settings = Settings(next_revision, settings.opened_with, shares)
+            settings = Settings(next_revision, settings.opening, shares)
         return settings
+
+    def _supersedes(self, last: Opening, now: int, asked: float) -> bool:
+        """A cache counts as opened when it was created, or an old worker's first use would undo a deploy."""
+        created = now - self._age(asked) + 2  # at the latest, allowing for rounding
+        return last.fingerprint != self.settings.opening.fingerprint and not created < last.time <= now
+
+    def _age(self, moment: float) -> int:
+        return int((moment - self._created) * 1000)
 
     def _read_settings(self, shard: _Shard) -> Settings:
         try:
@@ -127,15 +138,21 @@ class Server:
         )
         self._note_damage(reply)
         if reply[0] == b"damaged" and not found:
-            raise redis.ResponseError(f"the cache {self.layout.name!r} cannot be set up: {reply[1].decode()}")
+            raise self._unusable(shard, reply)
         return reply[0] not in (b"conflict", b"damaged")
+
+    def _unusable(self, shard: int, reply: list[bytes]) -> redis.ResponseError:
+        cause = b": ".join(reply).decode(errors="replace")
+        error = redis.ResponseError(
+            f"the cache {self.layout.name!r} does not stay open on this server ({cause})"
+        )
+        self.health.failed(shard, error, 0)
+        return error
 
     def _note_damage(self, reply: list[bytes]) -> None:
         if reply[0] == b"damaged":
             cause = reply[1].decode(errors="replace")
-            logger.warning(
-                "A shard of the cache %r was damaged, and starts empty: %s", self.layout.name, cause
-            )
+            self.health.warn("damage", "A shard of the cache %r was damaged, and starts empty: %s", cause)
 
     def _request(self, operation: str, shard: int, revision: int, *arguments: bytes) -> Request:
         layout = self.layout

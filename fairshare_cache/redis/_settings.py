@@ -5,7 +5,7 @@ import functools
 import hashlib
 import math
 from collections.abc import Hashable
-from typing import Any, Final
+from typing import Any, Final, NamedTuple
 
 from .._errors import TenantError
 from .._remote import UnstableKeyError
@@ -21,10 +21,17 @@ class UnstableTenantError(TenantError, TypeError):
     """A tenant would mean nothing to another process."""
 
 
+class Opening(NamedTuple):
+    """The last time that the name was opened with different settings."""
+
+    fingerprint: bytes
+    time: int  # the server's, in milliseconds
+
+
 @dataclasses.dataclass(frozen=True)
 class Settings:
     revision: int  # later ones are larger
-    opened_with: bytes  # a fingerprint of the settings that the name was last opened with
+    opening: Opening
     shares: Shares
 
     @functools.cached_property
@@ -32,13 +39,13 @@ class Settings:
         return {str(tenant): tenant for tenant in (*self.shares.reserves, *self.shares.limits)}
 
     def stored(self) -> bytes:
-        return encode((self.opened_with, _as_tuples(self.shares.given)))
+        return encode((self.opening, _as_tuples(self.shares.given)))
 
     @classmethod
     def from_stored(cls, revision: int, stored: bytes) -> "Settings":
-        opened_with, pairs = decode(stored)
+        opening, pairs = decode(stored)
         given: dict[str, Any] = {name: dict(value) if name in _BY_TENANT else value for name, value in pairs}
-        return cls(revision, opened_with, resolve_shares(**given, sized=False))
+        return cls(revision, Opening(*opening), resolve_shares(**given, sized=False))
 
 
 def checked_shares(given: dict[str, Any], shards: int) -> Shares:

@@ -92,12 +92,20 @@ async def make_async(server):
 
 
 @pytest.fixture
-def advance(server, monkeypatch):
+def edit_scripts(monkeypatch):
+    def edit(old, new):
+        assert old in _scripts.SCRIPTS["store"].source
+        for operation, (source, _) in _scripts.SCRIPTS.items():
+            source = source.replace(old, new)
+            script = _scripts.Script(source, hashlib.sha1(source).hexdigest().encode())
+            monkeypatch.setitem(_scripts.SCRIPTS, operation, script)
+
+    return edit
+
+
+@pytest.fixture
+def advance(server, edit_scripts):
     """Stop the clock that the scripts read, and return a function that moves it on by whole seconds."""
-    for operation, (source, _) in _scripts.SCRIPTS.items():
-        assert source.count(b"redis.call('TIME')") == 1
-        source = source.replace(b"redis.call('TIME')", b"{redis.call('GET', 'clock'), 0}")
-        script = _scripts.Script(source, hashlib.sha1(source).hexdigest().encode())
-        monkeypatch.setitem(_scripts.SCRIPTS, operation, script)
+    edit_scripts(b"redis.call('TIME')", b"{redis.call('GET', 'clock'), 0}")
     server.admin.set("clock", 1_000_000)
     return lambda seconds: server.admin.incrby("clock", seconds)

@@ -1,0 +1,292 @@
+"""`@reserved_cache` on Redis. Two handles on one name stand for two processes."""
+
+import dataclasses
+import inspect
+from contextvars import ContextVar
+
+import pytest
+
+from fairshare_cache import TenantError, reserved_cache
+
+from ..support import PATIENCE, in_thread, together
+from .audit import shards_of
+from .servers import wait_until
+from .tools import Gate, flights, waiters
+
+MISSING = object()
+
+
+@dataclasses.dataclass(frozen=True)
+class Shop:
+    name: str
+
+
+def cached(cache, body, name="load", **options):
+    return reserved_cache(cache=cache, name=name, **options)(body)
+
+
+def leases(cache, server):
+    return sum(shard.state["leases"] for shard in shards_of(cache, server.admin))
+
+
+def test_processes_share_results_but_functions_and_tenants_do_not(make):
+    one = cached(make(), lambda org, key: "one", tenant="org")
+    same = cached(make(), lambda org, key: "same", tenant="org")
+    other = cached(make(), lambda org, key: "other", tenant="org", name="other")
+    assert [one("a:b", "c"), same("a:b", "c"), same("a", "b:c"), other("a:b", "c")] == [
+        "one",
+        "one",
+        "same",
+        "other",
+    ]
+    assert (same.cache_info(), same.cache_parameters()) == ((1, 1, 100, 2), {"maxsize": 100, "typed": False})
+
+
+def test_a_call_is_one_round_trip_on_a_hit_and_two_on_a_miss(make, server):
+    load = cached(make(), lambda key: key)
+    load(0)
+    before = server.scripts_run()
+    assert [load(1), load(1), load(1)] == [1, 1, 1] and server.scripts_run() - before == 4
+
+
+def test_every_spelling_is_one_entry(make):
+    load = cached(make(), lambda key, page=1, after=MISSING, **more: key)
+    load(1, x=1, y=2), load(key=1.0, page=True, y=2, x=1), load(1, 1, MISSING, x=1, y=2)
+    assert load.cache_info()[:2] == (2, 1)
+    assert [load.cache_invalidate(page=1, key=1, x=1, y=2) for _ in range(2)] == [True, False]
+    assert str(inspect.signature(load)).startswith("(key, page=1")
+
+
+def test_typed_and_containers(make):
+    load = cached(make(), lambda value: repr(value), typed=True)
+    values = [True, 1, 1.0, [1], [1.0], (1,), {1}, {"a": [1], "b": 2}, Shop("a")]
+    assert [load(value) for value in values] == list(map(repr, values))
+    assert load({"b": 2, "a": [1]}) == repr({"a": [1], "b": 2}) and load.cache_info().currsize == len(values)
+
+
+@pytest.mark.parametrize("argument", [object(), [1, {"a": object()}], Shop(len)])
+def test_an_argument_with_no_stable_encoding_is_named(make, argument):
+    load = cached(make(), lambda key, connection: key)
+    for operation in load, load.cache_invalidate:
+        with pytest.raises(TypeError, match="the argument 'connection'"):
+            operation(1, argument)
+    with pytest.raises(TypeError, match="key= returned"):
+        cached(make(), lambda connection: 1, key=lambda connection: connection)(argument)
+    load = cached(make(), lambda key, connection: key, ignore=["connection"])
+    assert (load(1, argument), load(1, object()), load.cache_info().hits) == (1, 1, 1)
+
+
+def test_what_decoration_refuses(make, make_async):
+    with pytest.raises(TypeError, match="name="):
+        reserved_cache(cache=make())(lambda: 1)
+    with pytest.raises(TypeError, match="not an async function"):
+        cached(make_async(), lambda: 1)
+    with pytest.raises(TypeError, match="reserves would have no effect"):
+        reserved_cache(cache=make(), reserves={})
+    with pytest.raises(TypeError, match="one tenant's view"):
+        reserved_cache(cache=make().for_tenant("a"), tenant="org")
+
+
+def test_a_view_gives_the_tenant(make):
+    cache, variable = make(), ContextVar("org")
+    load = cached(cache.for_tenant(variable), lambda: variable.get())
+    fixed = cached(cache.for_tenant("a"), lambda: "fixed", "fixed")
+    with pytest.raises(TenantError, match="org"):
+        load()
+    results = []
+    for tenant in "aba":
+        variable.set(tenant)
+        results.append(load())
+    assert (results, fixed(), cache.for_tenant("a").stats().entries) == (["a", "b", "a"], "fixed", 2)
+    variable.set(None)
+    with pytest.raises(TenantError):
+        load()
+
+
+def test_methods_need_an_instance_that_means_something_elsewhere(make):
+    cache = make()
+
+    class Client:
+        @reserved_cache(cache=cache, name="by identity")
+        def by_identity(self, key):
+            return key
+
+        @reserved_cache(cache=cache, name="ignored", ignore=["self"])
+        def ignored(self, key):
+            return key
+
+    @dataclasses.dataclass(frozen=True)
+    class Account:
+        org: str
+
+        @reserved_cache(cache=cache, name="by value", tenant="self.org")
+        def by_value(self, key):
+            return self.org
+
+    with pytest.raises(TypeError, match=r"key=, or ignore=\['self'\]"):
+        Client().by_identity(1)
+    assert (Client().ignored(1), Client().ignored(1), Client.ignored.cache_info().hits) == (1, 1, 1)
+    assert [Account(org).by_value(1) for org in "aba"] == ["a", "b", "a"]
+    assert Account("a").by_value.cache_invalidate(1) and Account.by_value.cache_info().currsize == 1
+
+
+def test_a_class_method_is_invalidated_by_a_process_that_never_called_it(make, monkeypatch):
+    def define():
+        def find(cls, key):
+            return cls.__name__
+
+        find.__qualname__ = "Model.find"
+        model = type("Model", (), {"find": classmethod(reserved_cache(cache=make())(find))})
+        child = type("Child", (model,), {})
+        monkeypatch.setitem(globals(), "Model", model)
+        return model, child
+
+    model, child = define()
+    assert (model.find(1), child.find(1)) == ("Model", "Child")
+    _, child_elsewhere = define()
+    assert child_elsewhere.find.cache_invalidate(1)
+    child.find(1)
+    assert child.find.cache_info().misses == 3
+
+
+def test_clearing_touches_only_this_function_and_tenant(make):
+    cache = make(shards=3)
+    load, other = (cached(cache, lambda org, key: key, name, tenant="org") for name in ("load", "other"))
+    assert load.cache_invalidate("a", 1) is False, "it may be the first operation on a new cache"
+    cache["a", "plain"] = 1
+    for function in load, other:
+        for org in "ab":
+            [function(org, key) for key in range(5)]
+    load.cache_clear(tenant="a")
+    assert (load.cache_info()[1:], len(cache)) == ((10, 100, 5), 16)
+    load.cache_clear()
+    assert (load.cache_info(), other.cache_info().currsize) == ((0, 0, 100, 0), 10)
+    assert list(cache.for_tenant("a")) == ["plain"]
+    for key in list(cache):
+        del cache[key]
+    assert other.cache_info().currsize == 0
+
+
+def test_results_that_are_not_stored_leave_no_lease(make, server):
+    cache, results = make(10, getsizeof=len), ["", "x" * 11, iter([]), 5]
+    load = cached(cache, lambda index: results[index], store_if=bool)
+    assert (load(0), load(1)) == ("", "x" * 11)
+    with pytest.raises(IndexError):
+        load(9)
+    with pytest.raises(TypeError, match="only once"):
+        load(2)
+    with pytest.raises(TypeError, match="len"):
+        load(3)
+    assert (len(cache), cache.stats().refusals, leases(cache, server), flights(load)) == (0, 1, 0, 0)
+
+
+@pytest.mark.parametrize("fails", [False, True])
+def test_threads_share_one_load_and_its_error(make, fails):
+    gate, runs = Gate(), []
+
+    def body(key):
+        if key == "cold":
+            runs.append(key)
+            gate.hold()
+        return 1 / (not fails or key != "cold")
+
+    load = cached(make(), body)
+    calls = [in_thread(load, "cold")]
+    gate.wait()
+    calls += [in_thread(load, "cold") for _ in range(9)]
+    wait_until(lambda: waiters(load) == 9)
+    assert load("other") == 1
+    gate.opened.set()
+    assert [type(call.exception(PATIENCE) or call.result()) for call in calls] == [
+        ZeroDivisionError if fails else float
+    ] * 10
+    assert runs == ["cold"] and load.cache.stats().hits == (0 if fails else 9)
+
+
+def test_handles_released_together_load_each_key_once(make):
+    runs = []
+    loads = [cached(make(), lambda key: runs.append(key) or key) for _ in range(3)]
+    results = together(9, lambda number: [loads[number % 3](key) for key in range(30)])
+    assert results == [list(range(30))] * 9 and sorted(runs) == list(range(30))
+
+
+def test_a_body_may_call_itself_with_the_same_key(make):
+    depths = iter([2, 1, 0])
+    load = cached(make(lease=1000), lambda: next(depths) and load() + 1)
+    assert in_thread(load).result(PATIENCE) == load() == 2
+
+
+INVALIDATIONS = {
+    "invalidate": lambda load: load.cache_invalidate("a"),
+    "clear": lambda load: load.cache_clear(),
+    "clear the tenant": lambda load: load.cache_clear(tenant="a"),
+    "clear the cache": lambda load: load.cache.clear(),
+    "clear the view": lambda load: load.cache.for_tenant("a").clear(),
+}
+
+
+@pytest.mark.parametrize("invalidate", INVALIDATIONS.values(), ids=INVALIDATIONS)
+@pytest.mark.parametrize("called_meanwhile", [False, True])
+def test_an_invalidation_elsewhere_beats_a_load_in_flight(make, invalidate, called_meanwhile):
+    gate, results = Gate(), iter(["stale", "fresh"])
+
+    def body(org):
+        if (result := next(results)) == "stale":
+            gate.hold()
+        return result
+
+    load = cached(make(lease=1000), body, tenant="org")
+    slow = in_thread(load, "a")
+    gate.wait()
+    invalidate(cached(make(), body, tenant="org"))
+    if called_meanwhile:
+        assert load("a") == "fresh"
+    gate.opened.set()
+    assert (slow.result(PATIENCE), load("a")) == ("stale", "fresh")
+
+
+def test_clearing_another_tenant_or_function_spares_a_load(make):
+    gate = Gate()
+    load = cached(make(), lambda org: gate.hold(), tenant="org")
+    slow = in_thread(load, "a")
+    gate.wait()
+    load.cache_clear(tenant="b")
+    cached(make(), lambda: 1, "other").cache_clear()
+    gate.opened.set()
+    slow.result(PATIENCE)
+    assert load.cache_info().currsize == 1
+
+
+def test_a_load_that_outlasts_its_lease_is_still_stored(make, advance):
+    gates = Gate(), Gate()
+    loads = [cached(make(lease=10), lambda gate=gate: gate.hold() or gates.index(gate)) for gate in gates]
+    calls = []
+    for load, gate in zip(loads, gates, strict=True):
+        calls.append(in_thread(load))
+        gate.wait()
+        advance(10)
+    for call, gate in zip(calls, gates, strict=True):
+        gate.opened.set()
+        call.result(PATIENCE)
+    assert ([call.result() for call in calls], loads[1]()) == ([0, 1], 0)
+
+
+def test_a_waiter_gives_up_on_a_lease_that_never_ends(make, advance):
+    gate = Gate()
+    slow = in_thread(cached(make(), gate.hold))
+    gate.wait()
+    assert cached(make(lease=0.01), lambda: "alone")() == "alone"
+    gate.opened.set()
+    assert slow.result(PATIENCE) is None
+
+
+def test_the_leases_of_dead_workers_are_dropped_in_time(make, server, advance):
+    cache = make()
+    calls = cache._calls_of("load", None)
+    for key in range(5):
+        cache._driver.run(calls.call(("a", "load", key)).claim())
+    advance(2 * 3600)
+    load = cached(cache, lambda key: key)
+    assert leases(cache, server) == 5
+    [load(key) for key in range(5)]
+    assert leases(cache, server) == 0
