@@ -6,7 +6,7 @@ import random
 import time
 from collections.abc import Callable, Hashable, Iterator, Mapping
 from contextvars import ContextVar
-from typing import Any, Generic, Literal, Self
+from typing import Any, Generic, Literal, Self, overload
 
 from cachetools import Cache
 
@@ -118,15 +118,19 @@ class ReservedCache(Cache[K, V], Generic[K, V]):
         self._store.miss(key, tenant_of_key(key, self._tenant_of))
         return self.__missing__(key)
 
-    def get(self, key: K, default: T = None) -> V | T:  # type: ignore[assignment]
+    @overload
+    def get(self, key: K, default: None = None) -> V | None: ...
+    @overload
+    def get(self, key: K, default: V | T) -> V | T: ...
+    def get(self, key: K, default: Any = None) -> Any:
         entry = self._table.get(key)
         if entry is not None:
             owner = entry.owner
             if entry.deadline is None and entry.stamp is owner.stamp and owner.credit:
                 owner.credit -= 1
-                return entry.value  # type: ignore[no-any-return]
+                return entry.value
             if self._store.touch(entry):
-                return entry.value  # type: ignore[no-any-return]
+                return entry.value
         self._store.miss(key, tenant_of_key(key, self._tenant_of))
         return default
 
@@ -153,10 +157,14 @@ class ReservedCache(Cache[K, V], Generic[K, V]):
         if self._store.take(key) is None:
             raise KeyError(key)
 
-    def pop(self, key: K, default: T = UNSET) -> V | T:
+    @overload
+    def pop(self, key: K) -> V: ...
+    @overload
+    def pop(self, key: K, default: V | T) -> V | T: ...
+    def pop(self, key: K, default: Any = UNSET) -> Any:
         entry = self._store.take(key)
         if entry is not None:
-            return entry.value  # type: ignore[no-any-return]
+            return entry.value
         if default is UNSET:
             raise KeyError(key)
         return default

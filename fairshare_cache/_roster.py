@@ -63,8 +63,9 @@ class Roster:
     def find(self, name: Hashable) -> Tenant:
         tenant = self.tenants.get(hashable_tenant(name))
         if tenant is None:
-            tenant = self.tenants[name] = Tenant(name)
+            tenant = Tenant(name)
             self._assign(tenant)
+            self.tenants[name] = tenant
             self.departed[tenant] = None
             self._forget_oldest()
         return tenant

@@ -2,7 +2,7 @@
 
 from collections.abc import Hashable, Iterator, MutableMapping
 from contextvars import ContextVar
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, overload
 
 from ._errors import TenantError
 from ._expiry import Lifetime
@@ -42,7 +42,11 @@ class TenantView(MutableMapping[K, V]):
             raise KeyError(key)
         return self.cache.__missing__(full_key)
 
-    def get(self, key: K, default: T = None) -> V | T:  # type: ignore[assignment]
+    @overload
+    def get(self, key: K, default: None = None) -> V | None: ...
+    @overload
+    def get(self, key: K, default: V | T) -> V | T: ...
+    def get(self, key: K, default: Any = None) -> Any:
         full_key = self._full_key(key)
         return default if full_key is UNSET else self.cache.get(full_key, default)
 
@@ -59,11 +63,15 @@ class TenantView(MutableMapping[K, V]):
     def __delitem__(self, key: K) -> None:
         self.pop(key)
 
-    def pop(self, key: K, default: T = UNSET) -> V | T:
+    @overload
+    def pop(self, key: K) -> V: ...
+    @overload
+    def pop(self, key: K, default: V | T) -> V | T: ...
+    def pop(self, key: K, default: Any = UNSET) -> Any:
         full_key = self._full_key(key)
         entry = None if full_key is UNSET else self.cache._store.take(full_key)
         if entry is not None:
-            return entry.value  # type: ignore[no-any-return]
+            return entry.value
         if default is UNSET:
             raise KeyError(key)
         return default

@@ -1,7 +1,10 @@
 """Small tools that many tests share."""
 
+import os
+import signal
 import threading
 import time
+import warnings
 from concurrent.futures import Future
 
 PATIENCE = 30  # seconds after which a test counts as hung; nothing waits this long when it passes
@@ -72,3 +75,18 @@ def until(condition):
 def waiters(function):
     """How many callers are waiting for loads in a decorated function's cache."""
     return sum(len(flight.waiters) for flight in list(function.cache._store.flights.values()))
+
+
+def in_child(function):
+    """Fork, and return whether `function` returns something true there."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", DeprecationWarning)  # forking among threads is the point
+        pid = os.fork()
+    if pid == 0:
+        try:
+            signal.signal(signal.SIGALRM, signal.SIG_DFL)
+            signal.alarm(PATIENCE)
+            os._exit(0 if function() else 1)
+        finally:
+            os._exit(2)
+    return os.waitpid(pid, 0)[1] == 0

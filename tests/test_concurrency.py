@@ -1,0 +1,188 @@
+"""The mapping among threads, finalizers, interrupts and forks."""
+
+import contextlib
+import gc
+import os
+import random
+import sys
+import threading
+
+import pytest
+
+from fairshare_cache import NoRoomError, ReservedCache
+
+from .support import PATIENCE, fill, in_child, in_thread, together
+
+
+@pytest.mark.usefixtures("frequent_switches")
+def test_sixteen_threads_use_everything_at_once(clock):
+    removals = []
+    cache = ReservedCache(
+        40,
+        len,
+        reserves={0: 10},
+        limits={1: 8},
+        ttl=50,
+        timer=clock,
+        on_remove=lambda *each: removals.append(each),
+    )
+
+    def work(number):
+        rng = random.Random(number)
+        lookups = stores = 0
+        for _ in range(1200):
+            key, choice = (rng.randrange(5), rng.randrange(8)), rng.random()
+            if choice < 0.5:
+                lookups += 1
+                assert cache.get(key, [key])[0] == key
+            elif choice < 0.8:
+                with contextlib.suppress(NoRoomError):
+                    cache[key] = [key] * rng.randint(1, 9)
+                    stores += 1
+            elif choice < 0.88:
+                assert cache.pop(key, [key])[0] == key
+            elif choice < 0.94:
+                assert all(value[0] == each for each, value in cache.items())
+                assert cache.currsize <= 40
+            elif choice < 0.95:
+                cache.for_tenant(key[0]).clear()
+            elif choice < 0.96:
+                cache.configure(maxsize=rng.randint(20, 40), default_reserve=rng.choice(["auto", 0, 6]))
+            elif choice < 0.965:
+                assert sum(entry[2] for entry in cache.__getstate__()["entries"]) <= 40
+            else:
+                clock.now += 5
+        return lookups, stores
+
+    lookups, stores = map(sum, zip(*together(16, work), strict=True))
+    stats = cache.stats()
+    assert stats.hits + stats.misses == lookups
+    assert stores == len(removals) + len(cache)
+    assert stats.size == sum(map(len, cache.values()))
+    assert stats.evictions and stats.expirations
+
+
+@pytest.mark.usefixtures("frequent_switches")
+def test_a_reserved_entry_never_misses_while_others_flood_and_overwrite():
+    cache = ReservedCache(30, reserves={"quiet": 10})
+    fill(cache, "quiet", 10)
+
+    def work(number):
+        for step in range(3000):
+            if number < 3:
+                cache[number, step] = 0
+            elif number == 3:
+                cache["quiet", step % 10] = 0
+            else:
+                assert cache["quiet", step % 10] == 0
+
+    together(7, work)
+    assert cache.tenant_stats()["quiet"].hits == 9000
+
+
+@pytest.mark.usefixtures("frequent_switches")
+def test_setdefault_has_one_winner():
+    cache = ReservedCache(1000)
+    results = together(8, lambda number: [cache.setdefault(key, number) for key in range(500)])
+    assert all(result == results[0] for result in results)
+
+
+def test_finalizers_may_use_the_cache_in_the_middle_of_a_change():
+    cache = ReservedCache(8, reserves={"a": 2})
+    interrupted = []
+
+    class Garbage:
+        def __init__(self):
+            self.cycle = self
+
+        def __del__(self):
+            interrupted.append(cache._store.busy)
+            cache["a", "from finalizer"] = len(cache)
+            cache.get(("a", "from finalizer"))
+            cache.pop(("a", "doomed"), None)
+
+    class Collecting(int):
+        def __hash__(self):
+            gc.collect(0)
+            return super().__hash__()
+
+    gc.disable()
+    try:
+        for key in range(40):
+            cache["a", "doomed"] = 0
+            Garbage()
+            cache["b", Collecting(key)] = 0
+            assert ("a", "doomed") not in cache and ("a", "from finalizer") in cache
+    finally:
+        gc.enable()
+    assert interrupted == [True] * 40
+
+
+def test_an_interrupt_anywhere_in_a_store_leaves_a_working_cache():
+    def store_interrupted_at(cache, calls):
+        def trace(frame, event, argument):
+            nonlocal calls
+            calls -= 1
+            if calls == 0:
+                raise KeyboardInterrupt
+
+        previous = sys.gettrace()
+        sys.settrace(trace)
+        try:
+            cache["new", 0] = "xxx"
+        except KeyboardInterrupt:
+            return True
+        finally:
+            sys.settrace(previous)
+        return False
+
+    for calls in range(1, 200):
+        cache = ReservedCache(6, len, reserves={"a": 2}, default_reserve=1, ttl=1000, seed=0)
+        fill(cache, "a", 2, "x")
+        fill(cache, "b", 4, "x")
+        if not store_interrupted_at(cache, calls):
+            break
+        assert cache.currsize == sum(map(len, cache.values()))
+        fill(cache, "c", 20, "x")
+        assert len(cache.for_tenant("a")) == 2
+    assert 20 < calls < 199
+
+
+def test_a_key_whose_hash_changes_does_not_wedge_the_cache():
+    class Fickle:
+        number = 1
+
+        def __hash__(self):
+            return self.number
+
+    cache = ReservedCache(1)
+    cache[key := Fickle()] = 0
+    key.number = 2
+    with pytest.raises(KeyError):
+        cache["next"] = 1
+    cache["next"] = 1
+    assert cache == {"next": 1}
+
+
+@pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
+def test_a_child_forked_while_another_thread_holds_the_lock_can_use_the_cache():
+    inside, release = threading.Event(), threading.Event()
+
+    class Slow:
+        def __hash__(self):
+            inside.set()
+            release.wait(PATIENCE)
+            return 0
+
+    cache = ReservedCache(3, reserves={"a": 1})
+    cache["a", 0] = "kept"
+    storing = in_thread(cache.__setitem__, Slow(), 0)
+    assert inside.wait(PATIENCE) and cache._store.busy
+
+    def child():
+        fill(cache, "b", 9)
+        return len(cache) == 3 and cache["a", 0] == "kept"
+
+    assert in_child(child)
+    release.set()
+    storing.result(PATIENCE)
