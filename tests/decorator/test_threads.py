@@ -1,0 +1,159 @@
+import os
+import threading
+from contextvars import ContextVar
+
+import pytest
+
+from fairshare_cache import reserved_cache
+from fairshare_cache._decorator import deadlock
+
+from ..support import PATIENCE, in_child, in_thread, together, until, waiters
+
+
+def paused(outcome=lambda run: run, **options):
+    """A function whose first run waits for `release`. It returns the number of its run."""
+    runs, started, release = [], threading.Event(), threading.Event()
+
+    @reserved_cache(tenant="org", **options)
+    def function(org, key):
+        runs.append(key)
+        run = len(runs)
+        if run == 1:
+            started.set()
+            assert release.wait(PATIENCE)
+        return outcome(run)
+
+    leader = in_thread(function, "a", "key")
+    assert started.wait(PATIENCE)
+    return function, leader, release
+
+
+def join(function, count):
+    futures = [in_thread(function, "a", "key") for _ in range(count)]
+    until(lambda: waiters(function) == count)
+    return futures
+
+
+@pytest.mark.parametrize("options", [{}, {"store_if": lambda value: False}, {"maxsize": 0}])
+def test_ten_threads_on_a_cold_key_run_the_body_once_and_hold_up_nobody_else(options):
+    function, leader, release = paused(**options)
+    followers = join(function, 9)
+    assert (function("a", "other"), function("b", "key")) == (2, 3)
+    release.set()
+    assert [each.result(PATIENCE) for each in (leader, *followers)] == [1] * 10
+    assert function.cache_info()[:2] == (9, 3) == (function.cache.stats().hits, function.cache.stats().misses)
+    assert not deadlock._waits
+
+
+def test_an_error_reaches_those_who_were_waiting():
+    function, leader, release = paused(lambda run: 1 // (run - 1))
+    followers = join(function, 3)
+    release.set()
+    assert all(isinstance(each.exception(PATIENCE), ZeroDivisionError) for each in (leader, *followers))
+    assert function("a", "key") == 1
+
+
+def test_a_waiter_takes_over_from_an_interrupted_thread():
+    def outcome(run):
+        if run == 1:
+            raise KeyboardInterrupt
+        return run
+
+    function, leader, release = paused(outcome)
+    followers = join(function, 3)
+    release.set()
+    assert isinstance(leader.exception(PATIENCE), KeyboardInterrupt)
+    assert [each.result(PATIENCE) for each in followers] == [2, 2, 2]
+
+
+@pytest.mark.parametrize(
+    "invalidate",
+    [
+        lambda function: function.cache_invalidate("a", key="key"),
+        lambda function: function.cache_clear(),
+        lambda function: function.cache_clear(tenant="a"),
+        lambda function: function.cache.clear(),
+        lambda function: function.cache.pop(("a", "key"), None),
+        lambda function: function.cache.for_tenant("a").clear(),
+    ],
+)
+@pytest.mark.parametrize("call_meanwhile", [False, True])
+def test_an_invalidation_beats_a_load_in_flight(invalidate, call_meanwhile):
+    function, leader, release = paused()
+    (follower,) = join(function, 1)
+    invalidate(function)
+    if call_meanwhile:
+        assert function("a", "key") == 2
+    release.set()
+    assert (leader.result(PATIENCE), follower.result(PATIENCE), function("a", "key")) == (1, 1, 2)
+
+
+def test_an_invalidation_of_something_else_spares_a_load_in_flight():
+    function, leader, release = paused()
+    function.cache_invalidate("a", "other")
+    function.cache_clear(tenant="b")
+    reserved_cache(cache=function.cache)(abs).cache_clear()
+    release.set()
+    assert (leader.result(PATIENCE), function("a", "key")) == (1, 1)
+
+
+def test_two_tenants_at_the_same_moment_each_get_their_own():
+    variable, both_inside = ContextVar("org"), threading.Barrier(2)
+
+    @reserved_cache(tenant=variable)
+    def whoami():
+        both_inside.wait(PATIENCE)
+        return variable.get()
+
+    def call(number):
+        variable.set(number)
+        return whoami(), whoami()
+
+    assert together(2, call) == [(0, 0), (1, 1)]
+
+
+def test_the_body_may_call_itself_with_the_same_key():
+    depths = iter(range(4))
+
+    @reserved_cache
+    def function():
+        return 0 if next(depths) == 3 else function() + 1
+
+    assert (in_thread(function).result(PATIENCE), function()) == (3, 3)
+
+
+@pytest.mark.parametrize("size", [2, 5])
+def test_a_ring_of_functions_that_call_each_other_does_not_deadlock(size):
+    all_leading, local = threading.Barrier(size), threading.local()
+
+    def link(number):
+        if getattr(local, "inside", False):
+            return "end"
+        local.inside = True
+        all_leading.wait(PATIENCE)
+        return functions[(number + 1) % size]((number + 1) % size)
+
+    functions = [reserved_cache(link) for _ in range(size)]
+    assert together(size, lambda number: functions[number](number)) == ["end"] * size
+    assert not deadlock._waits
+
+
+def test_a_body_that_changes_its_arguments_hash_leaves_nothing_behind():
+    class Fickle:
+        number = 0
+
+        def __hash__(self):
+            return self.number
+
+    function = reserved_cache(lambda argument: setattr(argument, "number", 1))
+    function(Fickle())
+    assert not function.cache._store.flights
+
+
+@pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
+def test_a_child_forked_during_a_load_can_use_that_key():
+    function, leader, release = paused()
+    (follower,) = join(function, 1)
+    assert in_child(lambda: (function("a", "key"), function("a", "key")) == (2, 2))
+    release.set()
+    assert (leader.result(PATIENCE), follower.result(PATIENCE)) == (1, 1)
