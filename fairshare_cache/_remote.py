@@ -5,7 +5,7 @@ That way each is written once.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Generator, Hashable
+from collections.abc import Callable, Generator, Hashable, MutableMapping
 from typing import Any, NamedTuple, TypeAlias, TypeVar
 
 from ._expiry import CheckedLifetime
@@ -106,6 +106,7 @@ class RemoteCache(ABC):
     """A cache on a server, or one tenant's view of one."""
 
     _source: Any = UNSET  # a view's tenant, or its `ContextVar`
+    _functions: MutableMapping[str, Any]  # those decorated under their own names, held weakly
 
     @abstractmethod
     def _calls_of(self, name: str, stand_in: StandIn) -> RemoteCalls: ...

@@ -13,6 +13,7 @@ from .calls import Calls, KeyOptions
 from .interface import CacheInfo
 from .remote_keys import RemoteKeys
 from .remote_loading import RemoteLoader
+from .remote_names import shared_name
 from .target import Target
 
 
@@ -28,11 +29,7 @@ class RemoteFunction:
         ttl: CheckedLifetime,
         store_if: Callable[[Any], object] | None,
     ) -> None:
-        if name is None:
-            raise TypeError(
-                f"{target.title} has no name that means the same function in another process, "
-                "as a lambda, a closure or a partial does not. Give it one with name="
-            )
+        name = shared_name(target, name, cache)
         self._target = target
         self._keys = keys = RemoteKeys(target, options)
         self._remote = remote = cache._calls_of(name, keys.stand_in)

@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import AsyncIterator, Hashable, Iterable, Mapping
 from contextvars import ContextVar
-from typing import Any, Generic, NoReturn
+from typing import Any, Generic, NoReturn, overload
 
 from .._expiry import Lifetime
 from .._mapping import UNSET, K, T, V
@@ -30,7 +30,11 @@ class _AsyncMapping(ABC, Generic[K, V]):
         value: V = found(await self.get(key, UNSET), UNSET, key)
         return value
 
-    async def get(self, key: K, default: T = None) -> V | T:  # type: ignore[assignment]
+    @overload
+    async def get(self, key: K) -> V | None: ...
+    @overload
+    async def get(self, key: K, default: V | T) -> V | T: ...
+    async def get(self, key: K, default: Any = None) -> Any:
         value: V = await self._driver.run_async(self._table.get(self._full_key(key)))
         return default if value is UNSET else value
 

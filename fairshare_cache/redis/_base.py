@@ -1,6 +1,7 @@
 """What the synchronous and asynchronous caches share: their options, and what the decorator sees of them."""
 
 import math
+import weakref
 from collections.abc import Callable, Hashable, Mapping
 from contextvars import ContextVar
 from datetime import timedelta
@@ -93,6 +94,7 @@ class CacheBase(RemoteCache, Generic[K, V]):
             timeout if timeout is UNSET or timeout is None else _positive_seconds(timeout, "timeout"),
         )
         self._server = Server(layout, shares, self._driver.health, seed)
+        self._functions = weakref.WeakValueDictionary()
         self._keys = Keys(self._server, tenant_of)
         self._table = Table(self._server, self._keys, sealer, getsizeof, checked_lifetime(ttl))
 
@@ -124,6 +126,7 @@ class ViewBase(RemoteCache):
         self._keys = ViewKeys(cache._keys, tenant)
         self._source = tenant
         self._cache = cache
+        self._functions = cache._functions
         self._table = cache._table
 
     @property

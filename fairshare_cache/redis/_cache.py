@@ -2,7 +2,7 @@
 
 from collections.abc import Hashable, Iterator, Mapping, MutableMapping
 from contextvars import ContextVar
-from typing import Any, Generic, NamedTuple
+from typing import Any, Generic, NamedTuple, overload
 
 from cachetools import Cache
 
@@ -40,7 +40,11 @@ class RedisReservedCache(CacheBase[K, V], Cache[K, V], Generic[K, V]):
         value: V = self._driver.run(self._table.get(key))
         return self.__missing__(key) if value is UNSET else value
 
-    def get(self, key: K, default: T = None) -> V | T:  # type: ignore[assignment]
+    @overload
+    def get(self, key: K) -> V | None: ...
+    @overload
+    def get(self, key: K, default: V | T) -> V | T: ...
+    def get(self, key: K, default: Any = None) -> Any:
         value: V = self._driver.run(self._table.get(key))
         return default if value is UNSET else value
 
@@ -158,7 +162,11 @@ class RedisTenantView(ViewBase, MutableMapping[K, V]):
             raise KeyError(key)
         return self.cache[full_key]
 
-    def get(self, key: K, default: T = None) -> V | T:  # type: ignore[assignment]
+    @overload
+    def get(self, key: K) -> V | None: ...
+    @overload
+    def get(self, key: K, default: V | T) -> V | T: ...
+    def get(self, key: K, default: Any = None) -> Any:
         return self.cache.get(self._keys.full(key), default)
 
     def __setitem__(self, key: K, value: V) -> None:

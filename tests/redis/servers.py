@@ -39,6 +39,7 @@ class Server:
         self.port = free_port()
         self.url = f"redis://{HOST}:{self.port}"
         self.socket = str(Path(self._folder.name, "socket"))
+        self.snapshot = Path(self._folder.name, "dump.rdb")
         self.process = None
         # Over the socket in its own folder, so that it can never be talking to somebody else's server.
         self.admin = redis.Redis(unix_socket_path=self.socket, retry=Retry(NoBackoff(), 0))

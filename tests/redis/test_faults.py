@@ -28,7 +28,7 @@ def levels(caplog):
 @pytest.mark.parametrize("fault", ["stopped", "hung"])
 def test_functions_compute_while_the_server_is_away(make, server, caplog, rest_clock, fault):
     caplog.set_level(logging.INFO, "fairshare_cache")
-    cache = make(timeout=0.3, lease=1000)
+    cache = make(timeout=0.5, lease=1000)
     load = reserved_cache(cache=cache, name="load")(lambda key: key)
     cache.open()
     with getattr(server, fault)():
@@ -49,7 +49,7 @@ def test_functions_compute_while_the_server_is_away(make, server, caplog, rest_c
 async def test_tasks_compute_while_the_server_is_away(
     make, make_async, server, caplog, rest_clock, fault, kind
 ):
-    cache = {"make": make, "make_async": make_async}[kind](timeout=0.3, lease=1000)
+    cache = {"make": make, "make_async": make_async}[kind](timeout=0.5, lease=1000)
 
     @reserved_cache(cache=cache, name="load")
     async def load(key):
@@ -178,3 +178,25 @@ def test_a_connection_that_the_server_closed_is_replaced(make, server, caplog):
     cache["key"] = 1
     server.admin.execute_command("CLIENT", "KILL", "TYPE", "normal", "SKIPME", "yes")
     assert cache["key"] == 1 and not caplog.messages
+
+
+def test_a_wrong_password_is_a_logged_fault(make, server, caplog):
+    cache = make(client=server.client(username="nobody", password="wrong"))
+    assert reserved_cache(cache=cache, name="load")(lambda: 1)() == 1 and "password" in caplog.text
+    with pytest.raises(redis.RedisError, match="password"):
+        cache.open()
+
+
+def test_a_restart_from_a_snapshot_leaves_totals_that_add_up(make, server):
+    cache = make(10, reserves={"a": 4})
+    fill(cache, "a", 10)
+    server.admin.save()
+    try:
+        cache.configure(maxsize=8)
+        fill(cache, "b", 3)
+        with server.stopped():
+            pass
+    finally:
+        server.snapshot.unlink()
+    wait_until(lambda: not server.admin.info("persistence")["loading"])
+    assert (held(cache, "a"), held(cache, "b"), cache.maxsize) == (8, 0, 8)

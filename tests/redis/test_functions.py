@@ -2,11 +2,12 @@
 
 import dataclasses
 import inspect
+import time
 from contextvars import ContextVar
 
 import pytest
 
-from fairshare_cache import TenantError, reserved_cache
+from fairshare_cache import SHARED, TenantError, reserved_cache
 
 from ..support import PATIENCE, in_thread, together
 from .audit import shards_of
@@ -85,6 +86,29 @@ def test_what_decoration_refuses(make, make_async):
         reserved_cache(cache=make(), reserves={})
     with pytest.raises(TypeError, match="one tenant's view"):
         reserved_cache(cache=make().for_tenant("a"), tenant="org")
+
+
+def define(source, module):
+    namespace = {"__name__": module}
+    exec(source, namespace)
+    return namespace["load"]
+
+
+def test_two_functions_with_one_name_are_refused_but_a_reload_is_not(make):
+    cache = make()
+    first = reserved_cache(cache=cache)(define("def load(): return 1", "app"))
+    reloaded = reserved_cache(cache=cache)(define("def load(): return 1", "app"))
+    assert (first(), reloaded(), reloaded.cache_info().hits) == (1, 1, 1)
+    with pytest.raises(TypeError, match=r"also called app\.load"):
+        reserved_cache(cache=cache.for_tenant("a"))(define("def load(): return 2", "app"))
+
+
+def test_a_spawned_worker_shares_the_main_modules_functions(make):
+    parent, worker = (
+        reserved_cache(cache=make())(define("def load(): return __name__", module))
+        for module in ("__main__", "__mp_main__")
+    )
+    assert parent() == worker() == "__main__"
 
 
 def test_a_view_gives_the_tenant(make):
@@ -290,3 +314,28 @@ def test_the_leases_of_dead_workers_are_dropped_in_time(make, server, advance):
     assert leases(cache, server) == 5
     [load(key) for key in range(5)]
     assert leases(cache, server) == 0
+
+
+def test_no_call_sees_a_result_from_before_a_finished_invalidation(make):
+    source = {"written": 0, "invalidated": 0}
+
+    def body():
+        version = source["written"]
+        time.sleep(0.001)
+        return version
+
+    loads = [cached(make(), body) for _ in range(2)]
+
+    def work(number):
+        stale = 0
+        while source["invalidated"] < 150:
+            if number:
+                floor = source["invalidated"]
+                stale += loads[number % 2]() < floor
+            else:
+                source["written"] = version = source["written"] + 1
+                loads[0].cache_invalidate() if version % 2 else loads[0].cache_clear(tenant=SHARED)
+                source["invalidated"] = version
+        return stale
+
+    assert together(6, work) == [0] * 6 and all(load.cache_info().misses for load in loads)

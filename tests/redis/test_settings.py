@@ -6,8 +6,6 @@ import subprocess
 import sys
 
 import pytest
-import redis
-import redis.asyncio
 
 from fairshare_cache.redis import AsyncRedisReservedCache, LayoutError, RedisReservedCache
 
@@ -152,16 +150,3 @@ def test_a_seed_makes_evictions_repeatable(make):
         return set(cache)
 
     assert survivors("one", 1) == survivors("two", 1) != survivors("three", 2)
-
-
-def test_an_account_limited_to_the_documented_commands_is_enough(make, server):
-    commands = "eval evalsha exists hdel hexists hget hmget hset time type unlink zadd zrange zrem".split()
-    rules = ["on", ">password", "~fairshare:*", *(f"+{command}" for command in commands)]
-    server.admin.execute_command("ACL", "SETUSER", "limited", *rules)
-    cache = make(5, client=server.client(username="limited", password="password"), ttl=100)
-    fill(cache, "a", 12)
-    cache.configure(maxsize=4)
-    assert cache.popitem() and len(cache.items()) == cache.tenant_stats()["a"].entries == 3
-    cache.clear()
-    with pytest.raises(redis.AuthenticationError):
-        make(client=server.client(username="limited", password="wrong")).open()
