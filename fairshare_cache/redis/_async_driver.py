@@ -4,6 +4,7 @@ import asyncio
 import contextlib
 import time
 import weakref
+from collections.abc import Awaitable, Callable
 from typing import Any, Final, TypeVar
 
 import redis.asyncio
@@ -50,7 +51,9 @@ class AsyncDriver(Driver):
         self._timeout = DEFAULT_TIMEOUT if timeout is UNSET else timeout
         pool = getattr(client, "connection_pool", None)
         is_plain = type(pool) in (redis.asyncio.ConnectionPool, redis.asyncio.BlockingConnectionPool)
-        self._execute = self._through_pool if is_plain and timeout is not None else self._through_client
+        self._execute: Callable[..., Awaitable[Any]] = (
+            self._through_pool if is_plain and timeout is not None else self._through_client
+        )
         self._background: set[asyncio.Task[None]] = set()
 
     def run(self, steps: Steps[T], optional: bool = False) -> T:
@@ -100,8 +103,8 @@ class AsyncDriver(Driver):
     async def _through_client(self, command: bytes, *arguments: bytes) -> Any:
         return await self._client.execute_command(command.decode(), *arguments, **RAW)
 
-    async def _through_pool(self, *command: bytes) -> Any:
-        """Skip the client's retries and timeouts, which cost a third of a hit and are covered by ours."""
+    async def _through_pool(self, *command: bytes, is_repeat: bool = False) -> Any:
+        """Skip the client's retries and timeouts, which are slow, and covered by ours."""
         pool = self._client.connection_pool
         connection = await pool.get_connection(*_CONNECTION_PURPOSE)
         own_timeout, connection.socket_timeout = connection.socket_timeout, None
@@ -109,9 +112,13 @@ class AsyncDriver(Driver):
             # Both disconnect if they fail or are cancelled, so no reply is left for the next borrower.
             await connection.send_packed_command(packed_command(command), check_health=False)
             return await connection.read_response(disable_decoding=True)
+        except redis.ConnectionError:  # the server may have closed it while it was idle
+            if is_repeat:
+                raise
         finally:
             connection.socket_timeout = own_timeout
             await pool.release(connection)
+        return await self._through_pool(*command, is_repeat=True)
 
     async def _move_to_this_loop(self, last: _Lane | None) -> _Lane:
         """Connections belong to the loop that opened them, so drop those of one that has stopped."""

@@ -115,7 +115,9 @@ def _tag_and_body(value: Any, stand_in: StandIn | None) -> tuple[bytes, bytes]:
         return b"T", joined([_name_of(value)])
     substitute = UNSET if stand_in is None else stand_in(value)
     if substitute is UNSET:
-        raise UnstableKeyError(f"a {kind.__qualname__} has no encoding that is equal in every process", value)
+        raise UnstableKeyError(
+            f"the type {kind.__qualname__} has no encoding that all processes share", value
+        )
     return b"X", joined([substitute])
 
 

@@ -173,11 +173,12 @@ def test_a_damaged_shard_starts_empty_with_its_settings(make, server, damage):
     assert (held(cache, "a"), held(cache, "b"), cache.tenant_stats()["a"].reserve) == (0, 10, 4)
 
 
-def test_a_connection_that_the_server_closed_is_replaced(make, server, caplog):
-    cache = make()
+async def test_a_connection_that_the_server_closed_is_replaced(make, make_async, server, caplog):
+    cache, async_cache = make(), make_async()
     cache["key"] = 1
+    await async_cache.open()
     server.admin.execute_command("CLIENT", "KILL", "TYPE", "normal", "SKIPME", "yes")
-    assert cache["key"] == 1 and not caplog.messages
+    assert cache["key"] == await async_cache["key"] == 1 and not caplog.messages
 
 
 def test_a_wrong_password_is_a_logged_fault(make, server, caplog):
