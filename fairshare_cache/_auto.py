@@ -167,6 +167,10 @@ class AutoReserves:
             self._open_account(tenant, needed)
 
     def _open_account(self, tenant: Tenant, trust: float) -> Account:
+        if len(self.idle_checks) > 2 * len(self.accounts) + 16:
+            # Closed accounts leave these queues as time passes, and without hits it does not.
+            self.idle_checks = deque(filter(Account.is_open, self.idle_checks))
+            self.grants = deque(grant for grant in self.grants if grant.account.is_open())
         account = Account(tenant, trust)
         tenant.reserve = self.accounts[tenant] = account
         self._schedule_idle_check(account)

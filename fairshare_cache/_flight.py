@@ -25,16 +25,15 @@ class Flights(dict[Hashable, Flight]):
     """The current flights by key. They are added with `setdefault`, and retired under the owner's lock."""
 
     def retire(self, flight: Flight) -> None:
-        if not flight.current:
-            return
-        flight.current = False
+        # One that is not current may still be listed, if an interrupt or a fork cut this short.
+        was_current, flight.current = flight.current, False
         try:
             listed = self.get(flight.key) is flight
         except Exception:  # the body changed an argument so that it no longer hashes
             listed = False
         if listed:
-            del self[flight.key]
-        elif flight in list(self.values()):
+            self.pop(flight.key, None)
+        elif was_current and flight in list(self.values()):
             while self:  # its hash has changed, so it cannot be removed alone
                 self.popitem()[1].current = False
 

@@ -53,9 +53,13 @@ class Guarded(ABC):
                     _log_error("a change that a finalizer made to the cache failed")
 
     def run_without_blocking(self, change: Callable[[], object]) -> None:
-        """Make a change from a finalizer, whose thread may hold another cache's lock."""
+        """Make a change from a finalizer now if that is safe, and otherwise along with the next one.
+
+        A finalizer's thread may hold any lock: this one, another cache's, or one that a listener takes.
+        """
         self.postponed.append(change)
-        if self.lock.acquire(blocking=False):
+        owned = self.lock._is_owned()  # type: ignore[attr-defined]
+        if not (self.listeners or owned) and self.lock.acquire(blocking=False):
             self.lock.release()
             self.announce([])
 

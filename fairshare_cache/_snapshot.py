@@ -72,7 +72,13 @@ def save(cache: "ReservedCache[Any, Any]") -> dict[str, Any]:
             "random": cache._random.getstate(),
             "saved_at": {"monotonic": time.monotonic(), "wall": time.time()},
         }
-        return state | _save_contents(store)
+        busy, store.busy = store.busy, True  # holds off finalizers
+        try:
+            state |= _save_contents(store)
+        finally:
+            store.busy = busy
+    store.announce([])
+    return state
 
 
 def options(state: dict[str, Any]) -> dict[str, Any]:

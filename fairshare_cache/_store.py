@@ -172,8 +172,10 @@ class Store(Guarded):
                     if flight is not None:
                         flight.scope.add(entry)
                         self.flights.retire(flight)
+                    elif self.flights and (loading := self.flights.get(key)) is not None:
+                        self.flights.retire(loading)  # its result would be older than this value
                 except BaseException:
-                    if changing:
+                    if changing or self._half_stored(entry):
                         self.repair()
                     raise
                 finally:
@@ -192,6 +194,8 @@ class Store(Guarded):
         while True:
             if self.flights:
                 with self.lock:
+                    if self.busy:  # a finalizer, perhaps within the store of this key's load
+                        self.postponed.append(functools.partial(self.take, key))
                     if (flight := self.flights.get(key)) is not None:
                         self.flights.retire(flight)
             entry = self.peek(key)
@@ -236,6 +240,8 @@ class Store(Guarded):
             self._drop(entry, Cause.DELETED)
 
     def expire(self) -> list[Entry]:
+        if self.postponed:
+            self.announce([])
         if not self.deadlines.live:
             return []
         return self._expire(self.timer(), math.inf) or []
@@ -311,6 +317,10 @@ class Store(Guarded):
             if entry.scope is not None:
                 entry.scope.add(entry)
         return linked
+
+    def _half_stored(self, entry: Entry) -> bool:
+        """Whether an interrupt came just as a new entry went into the table, where it is the last."""
+        return next(reversed(self.table.values()), None) is entry
 
     def _entries_of(self, name: object) -> Any:
         if name is EVERYBODY:

@@ -288,6 +288,12 @@ class LimitsAndSizesContract:
         cache["c", 0] = "12345678"
         assert set(cache) == {("named", 0), ("c", 0)}
 
+    def test_a_named_reserve_never_gives_way_even_if_it_is_the_largest(self, make):
+        cache = make(10, getsizeof=len, reserves={"named": 5}, default_reserve=2)
+        cache.update({("named", 0): "12345", ("a", 0): "12"})
+        cache["b", 0] = "12345"
+        assert set(cache) == {("named", 0), ("b", 0)}
+
     def test_one_tenant_per_key(self, make):
         cache = make(5, default_reserve=2, tenant_of=lambda key: key)
         cache.update({key: key for key in range(40)})

@@ -120,3 +120,14 @@ def test_random_traffic_keeps_every_promise_that_a_moving_reserve_makes(seed):
                 if name != tenant and after.entries < before[name].entries:
                     assert after.entries >= after.reserve
     assert 0 < cache.stats().reserve <= cache.maxsize
+
+
+def test_tenants_that_pass_without_a_hit_leave_nothing_behind(clock):
+    cache = ReservedCache(40, ttl=1, timer=clock)
+    for tenant in range(5000):
+        for _ in range(4):
+            cache[tenant, 0] = 0
+            clock.now += 1
+    auto = cache._store.roster.auto
+    assert auto.accounts
+    assert max(len(auto.idle_checks), len(auto.grants)) < 3000

@@ -2,15 +2,18 @@
 
 import contextlib
 import gc
+import itertools
 import os
 import random
+import signal
 import sys
 import threading
 
 import pytest
 
-from fairshare_cache import NoRoomError, ReservedCache
+from fairshare_cache import NoRoomError, ReservedCache, _snapshot, reserved_cache
 
+from .audit import audit
 from .support import PATIENCE, fill, in_child, in_thread, together
 
 
@@ -186,3 +189,35 @@ def test_a_child_forked_while_another_thread_holds_the_lock_can_use_the_cache():
     assert in_child(child)
     release.set()
     storing.result(PATIENCE)
+
+
+def test_a_finalizer_cannot_change_a_cache_while_it_is_being_saved(monkeypatch):
+    cache = ReservedCache(8)
+    fill(cache, "a", 4)
+    stamps = _snapshot._stamps
+    monkeypatch.setattr(_snapshot, "_stamps", lambda tenant: (cache.pop(("a", 3), None), stamps(tenant))[1])
+    state = cache.__getstate__()
+    monkeypatch.undo()
+    twin = ReservedCache.__new__(ReservedCache)
+    twin.__setstate__(state)
+    assert (len(twin), len(cache)) == (4, 3)
+
+
+@pytest.mark.skipif(not hasattr(signal, "setitimer"), reason="needs interval timers")
+def test_real_interrupts_leave_the_bookkeeping_whole():
+    def interrupt(*_):
+        raise KeyboardInterrupt
+
+    def child():
+        function, keys, rng = reserved_cache(50)(abs), itertools.count(), random.Random(0)
+        signal.signal(signal.SIGALRM, interrupt)
+        gc.disable()  # or a finalizer could swallow the interrupt
+        for _ in range(500):
+            with contextlib.suppress(KeyboardInterrupt):
+                signal.setitimer(signal.ITIMER_REAL, rng.uniform(2e-5, 2e-4))
+                while True:
+                    function(next(keys))
+            audit(function.cache._store)
+        return all(flight.done for flight in function.cache._store.flights.values())
+
+    assert in_child(child)

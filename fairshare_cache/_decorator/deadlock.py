@@ -10,10 +10,10 @@ from contextvars import ContextVar
 from .._flight import Flight
 
 leading: ContextVar[tuple[Flight, ...]] = ContextVar("leading", default=())
-"""The async loads that this code runs within. Tasks and threads that a body starts inherit it."""
+"""The loads that this code runs within. Tasks that a body starts inherit it, as does `to_thread`."""
 
 _lock = threading.RLock()
-# A wait is listed under everything that it holds up: async loads, and a thread's stack or event loop.
+# A wait is listed under everything that it holds up: those loads, and a thread's stack or event loop.
 _waits: dict[Hashable, Counter[Flight]] = {}
 
 

@@ -27,6 +27,7 @@ class Instances:
         self._title = title
         self._tokens: dict[int, Token] = {}
         self._references: dict[Token, weakref.ref[Any]] = {}
+        self._erasers: dict[Token, weakref.ref[Any]] = {}
         self.scopes: dict[Hashable, Scope] = {}
 
     def source(self) -> tuple[str, dict[str, Any]]:
@@ -43,7 +44,7 @@ class Instances:
             return instance  # type: ignore[no-any-return]
         token = Token()
         try:
-            reference = weakref.ref(instance, functools.partial(self._forget, id(instance), token))
+            reference = weakref.ref(instance, functools.partial(self._forget, token))
         except TypeError:
             raise TypeError(
                 f"{self._title} cannot be cached on a {type(instance).__name__} without keeping it alive. "
@@ -51,14 +52,16 @@ class Instances:
             ) from None
         self.scopes[token] = Scope(token, parent=self._function)
         self._references[token] = reference
+        # A newcomer at this address must never find the token. This callback is called first, and runs
+        # no Python code, so no signal can stop it.
+        self._erasers[token] = weakref.ref(instance, functools.partial(self._tokens.pop, id(instance)))
         winner = self._tokens.setdefault(id(instance), token)
         if winner is not token:
-            del self.scopes[token], self._references[token]
+            del self.scopes[token], self._references[token], self._erasers[token]
         return winner
 
-    def _forget(self, address: int, token: Token, _: object) -> None:
-        """Runs before the instance's memory can be reused, so a newcomer never finds its token."""
-        del self._tokens[address], self._references[token]
+    def _forget(self, token: Token, _: object) -> None:
+        del self._erasers[token], self._references[token]
         scope = self.scopes.pop(token)
         if scope.members:
             self._store.run_without_blocking(functools.partial(self._store.clear_instance, scope))

@@ -41,6 +41,7 @@ class Loader:
         flight = self._new_flight(key, None)
         try:
             while (leader := self.store.flights.setdefault(key, flight)) is not flight:
+                flight.current = False  # not listed, so there is nothing to retire
                 outcome = wait(leader)
                 if isinstance(outcome, Result):
                     return self._share(flight, outcome)
@@ -48,7 +49,11 @@ class Loader:
                     break
             value = self._look_again(flight)
             if value is UNSET:
-                value = self.function(*args, **kwargs)
+                token = leading.set((*leading.get(), flight))
+                try:
+                    value = self.function(*args, **kwargs)
+                finally:
+                    leading.reset(token)
                 self._keep(flight, value)
             return value
         except Exception as error:
@@ -62,6 +67,7 @@ class Loader:
         flight = self._new_flight(key, running_loop())
         try:
             while (leader := self.store.flights.setdefault(key, flight)) is not flight:
+                flight.current = False
                 outcome = await wait_async(leader, flight.loop)
                 if isinstance(outcome, Result):
                     return self._share(flight, outcome)
@@ -69,6 +75,7 @@ class Loader:
                     break
             value = self._look_again(flight)
             if value is UNSET:
+                # Finished loads are dropped, or a task that starts its own successor would keep them all.
                 token = leading.set((*[each for each in leading.get() if not each.done], flight))
                 try:
                     value = await self.function(*args, **kwargs)
@@ -95,10 +102,10 @@ class Loader:
 
     def _should_retry(self, flight: Flight, leader: Flight, advice: Advice) -> bool:
         if advice is Advice.GO_ALONE:
-            flight.current = False
             return False
         with self.store.lock:
             self.store.flights.retire(leader)
+        flight.current = True
         return True
 
     def _look_again(self, flight: Flight) -> Any:
@@ -139,7 +146,6 @@ class Loader:
 
     def _share(self, flight: Flight, result: Result) -> Any:
         """End a call with another's result. A value counts as a hit, since the body did not run for it."""
-        flight.current = False
         key = flight.key
         if result.error is not None:
             self.scope.misses += 1

@@ -11,8 +11,10 @@ from typing import Any, Final, NamedTuple
 from .._flight import Flight
 from .deadlock import waiting_for
 
-# An asyncio loop can be stopped with its tasks unfinished, and tells nobody. Waiters elsewhere look.
+# A loop can be stopped with its tasks unfinished, or be blocked on one of its waiters, and tell nobody.
+# Waiters on other loops look this often, and give up on one that stays silent for so many looks.
 STALL_CHECK_SECONDS: Final = 0.1
+SILENT_CHECKS: Final = 10
 
 UNKNOWN_LOOP: Final = object()
 
@@ -44,6 +46,7 @@ def deliver(flight: Flight, outcome: Result | Advice) -> None:
     for waiter in list(flight.waiters):
         waiter.outcome = outcome
         waiter.wake()
+        flight.waiters.pop(waiter, None)  # its loop may be closed, so that it never leaves by itself
 
 
 def running_loop() -> Any:
@@ -71,7 +74,7 @@ def wait(flight: Flight) -> Result | Advice:
             if not flight.done:
                 gate.acquire()
         finally:
-            del flight.waiters[waiter]
+            flight.waiters.pop(waiter, None)
     return waiter.outcome
 
 
@@ -88,18 +91,38 @@ async def wait_async(flight: Flight, loop: Any) -> Result | Advice:
             return Advice.GO_ALONE
         flight.waiters[waiter] = None
         try:
+            pulse = _Pulse(flight.loop)
+            timeout = None if flight.loop is loop else STALL_CHECK_SECONDS
             if not flight.done:
-                while not await signal.wait(None if flight.loop is loop else STALL_CHECK_SECONDS):
+                while not await signal.wait(timeout):
                     if not flight.done and _stalled(flight):
                         return Advice.TAKE_OVER
+                    if not flight.done and pulse.is_silent():
+                        return Advice.GO_ALONE
         finally:
-            del flight.waiters[waiter]
+            flight.waiters.pop(waiter, None)
     return waiter.outcome
 
 
 def _stalled(flight: Flight) -> bool:
     loop = flight.loop
     return loop is UNKNOWN_LOOP or (hasattr(loop, "is_running") and not loop.is_running())
+
+
+class _Pulse:
+    """Asks another thread's loop for a sign of life, and counts the checks that pass without one."""
+
+    def __init__(self, loop: Any) -> None:
+        self._loop = loop
+        self._unanswered = 0
+
+    def is_silent(self) -> bool:
+        self._unanswered += 1
+        if self._unanswered == 1:
+            call_soon = getattr(self._loop, "call_soon_threadsafe", None) or self._loop.run_sync_soon
+            with contextlib.suppress(RuntimeError):  # it has ended
+                call_soon(setattr, self, "_unanswered", 0)
+        return self._unanswered > SILENT_CHECKS
 
 
 class _AsyncioSignal:

@@ -219,3 +219,16 @@ def test_abstract_methods_and_super():
     with pytest.raises(TypeError, match="abstract"):
         Incomplete()
     assert Complete().load() == ["base", "complete"]
+
+
+def test_on_remove_hears_of_a_dead_instance_outside_its_finalizer():
+    heard = []
+
+    class Watched:
+        @reserved_cache(on_remove=lambda key, value, cause: heard.append(value))
+        def load(self):
+            return "result"
+
+    Watched().load()
+    assert heard == []
+    assert (Watched.load.cache_info().currsize, heard) == (0, ["result"])

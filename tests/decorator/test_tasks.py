@@ -11,7 +11,7 @@ import anyio
 import pytest
 
 from fairshare_cache import reserved_cache
-from fairshare_cache._decorator import deadlock
+from fairshare_cache._decorator import deadlock, waiting
 
 from ..support import PATIENCE, Value, in_thread, until, waiters
 
@@ -281,3 +281,23 @@ def test_a_cycle_through_a_thread_and_an_event_loop_does_not_deadlock():
 
     futures = in_thread(plain), in_thread(asyncio.run, awaited())
     assert [future.result(PATIENCE) for future in futures] == ["end", "end"]
+
+
+@pytest.mark.parametrize("backend", BACKENDS)
+def test_a_loop_may_block_on_another_that_wants_the_key_it_is_loading(backend, monkeypatch):
+    monkeypatch.setattr(waiting, "STALL_CHECK_SECONDS", 0.001)
+
+    async def main():
+        release, runs = anyio.Event(), []
+
+        @reserved_cache
+        async def function():
+            runs.append(None)
+            return "alone" if len(runs) > 1 else await release.wait()
+
+        async with anyio.create_task_group() as group:
+            await start(group, 1, function)
+            assert in_thread(asyncio.run, function()).result(PATIENCE) == "alone"
+            release.set()
+
+    anyio.run(main, backend=backend)

@@ -1,6 +1,6 @@
 import os
 import threading
-from contextvars import ContextVar
+from contextvars import ContextVar, copy_context
 
 import pytest
 
@@ -157,3 +157,35 @@ def test_a_child_forked_during_a_load_can_use_that_key():
     assert in_child(lambda: (function("a", "key"), function("a", "key")) == (2, 2))
     release.set()
     assert (leader.result(PATIENCE), follower.result(PATIENCE)) == (1, 1)
+
+
+def test_a_direct_write_beats_a_load_in_flight():
+    function, leader, release = paused()
+    function.cache["a", "key"] = "written"
+    release.set()
+    assert (leader.result(PATIENCE), function("a", "key")) == (1, "written")
+
+
+def test_an_invalidation_by_a_finalizer_beats_the_store_that_it_interrupts():
+    runs = []
+
+    class Interrupting:
+        def __hash__(self):
+            if runs == ["ran"] and function.cache._store.busy:
+                runs.append("invalidated")
+                function.cache_invalidate(self)
+            return 0
+
+    function = reserved_cache(lambda argument: runs.append("ran"))
+    function(argument := Interrupting()), function(argument)
+    assert runs == ["ran", "invalidated", "ran"]
+
+
+def test_the_body_may_ask_for_its_own_key_from_a_thread_that_carries_its_context():
+    depths = iter(range(2))
+
+    @reserved_cache
+    def function():
+        return next(depths) or in_thread(copy_context().run, function).result(PATIENCE) + 1
+
+    assert function() == 2
