@@ -7,6 +7,7 @@ pool is empty, the oldest grants give way. docs/automatic-reserves.md has the ru
 from collections import deque
 from typing import Final
 
+from ._lost_hits import LostHits
 from ._policy import Policy
 from ._records import HIT_ONCE, NO_RESERVE, Entry, Reserve, Tenant
 from ._shares import Shares, part_of
@@ -22,7 +23,18 @@ FEWEST_ENTRIES: Final = 16  # keeps time from racing in a nearly empty cache
 class Account(Reserve):
     """One tenant's automatic reserve, which is the sum of its grants."""
 
-    __slots__ = ("active", "due", "grants", "hits", "recent_hits", "recent_stores", "tenant", "trust")
+    __slots__ = (
+        "active",
+        "due",
+        "grants",
+        "hits",
+        "recent_hits",
+        "recent_stores",
+        "reviewed",
+        "silent",
+        "tenant",
+        "trust",
+    )
 
     def __init__(self, tenant: Tenant, trust: float) -> None:
         super().__init__(0)
@@ -32,6 +44,8 @@ class Account(Reserve):
         self.active = -1  # the last window in which it re-used an entry
         self.due = 0  # when to check whether it is idle
         self.hits = 0  # its hits at the last such check
+        self.reviewed = tenant.total_hits()  # its hits at the last review
+        self.silent = 0  # reviews in a row that found no new hit
         self.recent_hits = self.recent_stores = 0  # halved with each window in which it is active
 
     def is_open(self) -> bool:
@@ -66,6 +80,8 @@ class AutoReserves:
         self.window_began = 0
         self.stores = 0
         self.entries = FEWEST_ENTRIES  # in the cache, which sets the pace of time
+        self.lost_hits = LostHits()
+        self.clock_at_review = 0
 
     def apply(self, shares: Shares) -> None:
         """Fit the reserves to new settings, after the roster has reset each tenant's."""
@@ -104,7 +120,9 @@ class AutoReserves:
         elif tenant.probe_room >= size:
             tenant.probe_room -= size
         else:
-            tenant.probe, tenant.probe_room, tenant.probe_seen = probe, self.pool // 4, False
+            tenant.probe, tenant.probe_room, tenant.probe_seen = probe, self.pool // 2, False
+        if self.accounts and (lost := self.lost_hits.stored(probe, size, self.policy.capacity)) is not None:
+            self._review(lost)
 
     def hit(self, entry: Entry, hits: int, entries: int) -> bool:
         """Note a hit and the `hits` of its tenant since the last. Return whether the entry may be stamped."""
@@ -154,8 +172,8 @@ class AutoReserves:
 
     def _probe_returned(self, tenant: Tenant) -> None:
         """At a key's third store, trust its tenant with the room that would have kept it."""
-        needed = self.pool // 4 - tenant.probe_room + 1
-        tenant.probe_room = self.pool // 4
+        needed = self.pool // 2 - tenant.probe_room + 1
+        tenant.probe_room = self.pool // 2
         if not tenant.probe_seen:
             tenant.probe_seen = True
             return
@@ -165,6 +183,24 @@ class AutoReserves:
             account.trust = needed
         elif tenant.reserve is NO_RESERVE:
             self._open_account(tenant, needed)
+
+    def _review(self, lost: float) -> None:
+        """With no hits no time passes, so tenants that left could starve their successors for ever.
+
+        If far more hits are lost than made while the silent hold most of the pool, they give it up.
+        A scan loses no hits, so it cannot bring that about.
+        """
+        made = self.clock - self.clock_at_review
+        self.clock_at_review = self.clock
+        for tenant, account in self.accounts.items():
+            hits = tenant.total_hits()
+            account.silent = account.silent + 1 if hits == account.reviewed else 0
+            account.reviewed = hits
+        if lost > 4 * made:
+            silent = [account for account in self.accounts.values() if account.silent >= 2]
+            if 3 * sum(account.amount for account in silent) > 2 * self.pool:
+                for account in silent:
+                    self.forget(account.tenant)
 
     def _open_account(self, tenant: Tenant, trust: float) -> Account:
         if len(self.idle_checks) > 2 * len(self.accounts) + 16:

@@ -3,6 +3,7 @@
 Pickles name `new_cache`, `SHARED`, `Token` and the decorator's `Frozen` by module, so those may not move.
 """
 
+import copy
 import time
 from typing import TYPE_CHECKING, Any, Final, TypeVar
 
@@ -40,8 +41,17 @@ _TENANT_FIELDS: Final = (
     "probe_room",
     "probe_seen",
 )
-_ACCOUNT_FIELDS: Final = ("trust", "active", "due", "hits", "recent_hits", "recent_stores")
-_AUTO_FIELDS: Final = ("clock", "window", "window_began", "stores", "entries")
+_ACCOUNT_FIELDS: Final = (
+    "trust",
+    "active",
+    "due",
+    "hits",
+    "recent_hits",
+    "recent_stores",
+    "reviewed",
+    "silent",
+)
+_AUTO_FIELDS: Final = ("clock", "window", "window_began", "stores", "entries", "clock_at_review")
 
 
 def new_cache(cls: type[C]) -> C:
@@ -174,6 +184,7 @@ def _save_auto(auto: AutoReserves, tenants: dict[Tenant, int]) -> dict[str, Any]
     largest = auto.largest
     return {
         **_fields(auto, _AUTO_FIELDS),
+        "lost_hits": copy.deepcopy(vars(auto.lost_hits)),
         "accounts": [
             {"tenant": tenants[account.tenant], **_fields(account, _ACCOUNT_FIELDS)}
             for account in auto.idle_checks
@@ -188,6 +199,7 @@ def _save_auto(auto: AutoReserves, tenants: dict[Tenant, int]) -> dict[str, Any]
 
 def _restore_auto(auto: AutoReserves, state: dict[str, Any], tenants: list[Tenant]) -> list[Grant]:
     _set_fields(auto, state, _AUTO_FIELDS)
+    vars(auto.lost_hits).update(copy.deepcopy(state["lost_hits"]))
     for saved in state["accounts"]:
         tenant = tenants[saved["tenant"]]
         account = auto.accounts[tenant] = Account(tenant, 0)

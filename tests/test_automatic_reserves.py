@@ -75,6 +75,16 @@ def test_an_idle_tenant_gives_its_reserve_back(cache, others):
     assert reserve(cache, "idle") == 0 < reserve(cache, "busy")
 
 
+@pytest.mark.parametrize("keys", [MAXSIZE // 4, MAXSIZE * 9 // 10])
+@pytest.mark.parametrize("in_order", [True, False])
+def test_a_tenant_that_left_does_not_starve_its_successor(cache, keys, in_order):
+    run(cache, loop("night", MAXSIZE * 95 // 100), 5 * MAXSIZE)
+    rng = random.Random(0)
+    day = loop("day", keys) if in_order else (("day", rng.randrange(keys)) for _ in itertools.count())
+    run(cache, day, 6 * MAXSIZE)
+    assert run(cache, day, MAXSIZE) > 0.9
+
+
 def test_a_flood_of_misses_ages_nobody(cache):
     quiet = loop("quiet", 100)
     run(cache, quiet, 300)
