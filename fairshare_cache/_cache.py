@@ -1,8 +1,10 @@
 """`ReservedCache`, the mapping."""
 
 import contextlib
+import inspect
 import os
 import random
+import reprlib
 import time
 from collections.abc import Callable, Hashable, Iterator, Mapping
 from contextvars import ContextVar
@@ -13,7 +15,7 @@ from cachetools import Cache
 from . import _snapshot
 from ._expiry import Lifetime, checked_lifetime
 from ._guard import Listener
-from ._mapping import UNSET, K, LiveItems, LiveValues, T, V
+from ._mapping import THROUGH_ITEM_METHODS, UNSET, K, LiveItems, LiveValues, T, V
 from ._marking import MarkingPolicy
 from ._policy import Policy
 from ._records import Entry
@@ -65,6 +67,8 @@ class ReservedCache(Cache[K, V], Generic[K, V]):
         for name, function in (*optional.items(), ("timer", timer)):
             if not callable(function) and not (function is None and name in optional):
                 raise TypeError(f"{name} must be a function, not {function!r}")
+            if inspect.iscoroutinefunction(function):
+                raise TypeError(f"{name} cannot be an async function")
         if not isinstance(seed, int | float | str | bytes | None):
             raise TypeError(f"seed must be a number, a string or bytes, not {seed!r}")
         if rounding not in ("fast", "exact"):
@@ -99,6 +103,15 @@ class ReservedCache(Cache[K, V], Generic[K, V]):
             listeners.append(self._show_eviction_to_popitem)
         self._store = Store(shares, policy, self.getsizeof if sized else None, timer, listeners)
         self._table = self._store.table
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        """As in cachetools, a subclass's item methods also serve `get`, `pop` and `setdefault`."""
+        super().__init_subclass__(**options)
+        item_methods = "__getitem__", "__setitem__", "__delitem__", "__contains__"
+        if any(getattr(cls, name) is not getattr(ReservedCache, name) for name in item_methods):
+            for name, method in THROUGH_ITEM_METHODS.items():
+                if getattr(cls, name) is getattr(ReservedCache, name):
+                    setattr(cls, name, method)
 
     def __getitem__(self, key: K) -> V:
         # No lock and no call: a stamp that matches says that the entry is marked and has been counted.
@@ -178,7 +191,7 @@ class ReservedCache(Cache[K, V], Generic[K, V]):
         self._store.expire()
         entry = self._store.take_next()
         if entry is None:
-            raise KeyError(f"{type(self).__name__} is empty")
+            raise KeyError(f"{type(self).__name__} is empty") from None
         return entry.key, entry.value
 
     def clear(self) -> None:
@@ -202,6 +215,7 @@ class ReservedCache(Cache[K, V], Generic[K, V]):
     def values(self) -> LiveValues[V]:
         return LiveValues(self)
 
+    @reprlib.recursive_repr()
     def __repr__(self) -> str:
         sizes = f"maxsize={self.maxsize!r}, currsize={self.currsize!r}"
         return f"{type(self).__name__}({dict(self._pairs())!r}, {sizes})"

@@ -1,9 +1,11 @@
-"""What the cache and its views share as mappings: `items()` and `values()` that mark and count nothing."""
+"""The parts of the mapping protocol that `MutableMapping` and `cachetools.Cache` would get wrong."""
 
 from collections.abc import ItemsView, Iterator, ValuesView
 from typing import Any, Final
 
 from typing_extensions import TypeVar
+
+from ._tenancy import tenant_of_key
 
 K = TypeVar("K", default=Any)
 V = TypeVar("V", default=Any)
@@ -19,6 +21,8 @@ UNSET: Final[Any] = _Unset()
 
 
 class LiveItems(ItemsView[K, V]):
+    """Marks and counts nothing, as does `LiveValues`."""
+
     _mapping: Any
 
     def __iter__(self) -> Iterator[tuple[K, V]]:
@@ -39,3 +43,37 @@ class LiveValues(ValuesView[V]):
 
     def __contains__(self, value: object) -> bool:
         return value in list(self)
+
+
+def _get(self: Any, key: Any, default: Any = None) -> Any:
+    if key not in self:
+        self._store.miss(key, tenant_of_key(key, self._tenant_of))
+        return default
+    try:
+        return self[key]
+    except KeyError:  # another thread was quicker
+        return default
+
+
+def _pop(self: Any, key: Any, default: Any = UNSET) -> Any:
+    try:
+        if key in self:
+            value = self[key]
+            del self[key]
+            return value
+    except KeyError:
+        pass
+    self._store.take(key)  # a load of it may be in flight
+    if default is UNSET:
+        raise KeyError(key)
+    return default
+
+
+def _setdefault(self: Any, key: Any, default: Any = None) -> Any:
+    value = self.get(key, UNSET)
+    if value is UNSET:
+        self[key] = value = default
+    return value
+
+
+THROUGH_ITEM_METHODS: Final = {"get": _get, "pop": _pop, "setdefault": _setdefault}

@@ -127,13 +127,21 @@ class MarkingPolicy(Policy):
             victim = self.evict()
             assert victim is not None, "the reserves add up to more than the capacity"
             victims.append(victim)
-        return victims
+        # With sizes, a large victim can leave room for smaller ones that went before it.
+        return [victim for victim in reversed(victims) if not self._readmit(victim)]
 
     def resume(self) -> None:
         self.clocks = []
         for tenant in self.tenants.values():
             tenant.queued = False
             self.reconsider(tenant)
+
+    def _readmit(self, entry: Entry) -> bool:
+        tenant = entry.owner
+        fits = self.used + entry.size <= self.capacity and tenant.size + entry.size <= tenant.limit
+        if fits:
+            self.admit(entry)
+        return fits
 
     def _evict_least(self) -> Entry | None:
         """Evict the unmarked entry of least priority among the eligible tenants, if there is one."""

@@ -1,6 +1,7 @@
 """The tenants of one cache: their reserves and limits, their comings and goings, their statistics."""
 
 import math
+import sys
 import warnings
 from collections import OrderedDict
 from collections.abc import Hashable
@@ -104,7 +105,7 @@ class Roster:
             warnings.warn(
                 f"the tenant {name!r} is not the tenant {named!r} that the cache's settings name, "
                 "so it does not get that reserve or limit",
-                stacklevel=4,
+                stacklevel=_level_of_caller(),
             )
 
     def stats_of(self, name: Hashable) -> Stats:
@@ -154,6 +155,14 @@ class Roster:
             if self.auto is not None:
                 self.auto.forget(tenant)
             self.policy.forget(tenant)
+
+
+def _level_of_caller() -> int:
+    """The `stacklevel` of the nearest frame outside this package."""
+    level, frame = 1, sys._getframe(1)
+    while frame.f_back is not None and frame.f_globals.get("__name__", "").startswith("fairshare_cache."):
+        level, frame = level + 1, frame.f_back
+    return level
 
 
 def _add_counts(totals: dict[str, int], tenant: Tenant) -> None:

@@ -70,7 +70,10 @@ def resolve_shares(
 
     def amount(given: object, setting: str) -> float:
         if isinstance(given, str):
-            return part_of(capacity, _percentage(given, setting, capacity), 100, whole)
+            percent = _percentage(given, setting, capacity)
+            part = part_of(capacity, percent, 100, whole)
+            # Rounded down to nothing, a limit would refuse every store.
+            return part or int(percent > 0 and "limit" in setting.partition("[")[0])
         number = exact_number(given, setting)
         if 0 < number < 1:
             raise ValueError(

@@ -3,6 +3,7 @@
 import functools
 import math
 from collections.abc import Callable, Hashable
+from datetime import datetime, timedelta
 from typing import TYPE_CHECKING, Any, Final
 
 from ._errors import NoRoomError
@@ -341,10 +342,11 @@ class Store(Guarded):
         """Give a new entry its deadline, if it has one, and return the time."""
         self.timed = True
         seconds = computed_lifetime(ttl, entry.key, entry.value) if callable(ttl) else ttl
-        now = self.timer()
+        now: Any = self.timer()
         if seconds is not None:
-            entry.deadline = [now + seconds]
-        return now
+            # cachetools' TTLCache allows `timer=datetime.now`.
+            entry.deadline = [now + (timedelta(seconds=seconds) if isinstance(now, datetime) else seconds)]
+        return now  # type: ignore[no-any-return]
 
     def _clear_the_way(self, entry: Entry, name: Hashable, now: float | None, replace: bool) -> Entry | None:
         """Reclaim expired room for a new entry. Return the entry to answer with if it is not to be stored."""

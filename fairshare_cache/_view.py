@@ -14,6 +14,8 @@ from ._tenancy import SHARED, current_tenant, required_tenant, tenant_of_key
 if TYPE_CHECKING:
     from ._cache import ReservedCache
 
+_ABSENT = object()  # a default for `pop`, to which `UNSET` means that there is none
+
 
 class TenantView(MutableMapping[K, V]):
     """A mapping in which `view[k]` is `cache[tenant, k]`. Make one with `ReservedCache.for_tenant`.
@@ -69,9 +71,9 @@ class TenantView(MutableMapping[K, V]):
     def pop(self, key: K, default: V | T) -> V | T: ...
     def pop(self, key: K, default: Any = UNSET) -> Any:
         full_key = self._full_key(key)
-        entry = None if full_key is UNSET else self.cache._store.take(full_key)
-        if entry is not None:
-            return entry.value
+        value = _ABSENT if full_key is UNSET else self.cache.pop(full_key, _ABSENT)
+        if value is not _ABSENT:
+            return value
         if default is UNSET:
             raise KeyError(key)
         return default

@@ -1,6 +1,6 @@
 import math
 import weakref
-from datetime import timedelta
+from datetime import datetime, timedelta
 
 import pytest
 
@@ -58,6 +58,15 @@ def test_an_expired_entry_is_absent(clock, absent):
     assert [cache["a", 1] for _ in range(3)] == ["old"] * 3
     clock.now = 1
     assert absent(cache)
+
+
+def test_the_timer_may_return_datetimes(clock):
+    clock.now = datetime(2030, 1, 1)
+    cache = ReservedCache(4, ttl=timedelta(hours=1), timer=clock)
+    cache["key"] = 0
+    for minutes, present in (59, True), (1, False):
+        clock.now += timedelta(minutes=minutes)
+        assert ("key" in cache) == present
 
 
 def test_an_entry_can_have_a_lifetime_of_its_own(clock):

@@ -64,6 +64,35 @@ def test_a_subclass_can_define_missing_and_getsizeof():
     )
 
 
+def test_a_subclass_s_item_methods_serve_the_other_methods_and_views():
+    class Encoding(ReservedCache):
+        def __setitem__(self, key, value):
+            super().__setitem__(key, value.encode())
+
+        def __getitem__(self, key):
+            return super().__getitem__(key).decode()
+
+    cache = Encoding(4)
+    view = cache.for_tenant("a")
+    assert (view.setdefault(1, "one"), cache.get(("a", 1)), view[1], view.pop(1)) == ("one",) * 4
+    assert (view.get(1), cache.pop(("a", 1), None), cache.stats().misses) == (None, None, 2)
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_configure_keeps_small_entries_that_a_large_victim_makes_room_for(seed):
+    cache = ReservedCache(100, len, seed=seed)
+    fill(cache, "small", 20, "x")
+    cache["large", 0] = "x" * 80
+    cache.configure(maxsize=50)
+    assert (len(cache), cache.stats().evictions) == (20, 1)
+
+
+def test_a_cache_that_holds_itself_has_a_repr():
+    cache = ReservedCache(1)
+    cache[0] = cache
+    assert repr(cache) == "ReservedCache({0: ...}, maxsize=1, currsize=1)"
+
+
 def test_a_subclass_sees_evictions_in_popitem():
     seen = []
 

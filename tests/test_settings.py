@@ -1,8 +1,10 @@
+import asyncio
 import math
 import subprocess
 import sys
 import warnings
 from fractions import Fraction
+from pathlib import Path
 
 import pytest
 
@@ -43,6 +45,7 @@ from .support import fill
         ({"tenant_of": "org"}, "tenant_of"),
         ({"timer": None}, "timer"),
         ({"on_remove": []}, "on_remove"),
+        ({"on_remove": asyncio.sleep}, "on_remove.*async"),
         ({"seed": []}, "seed"),
         ({"rounding": "slow"}, "rounding"),
         ({"rounding": "exact", "maxsize": 25}, "24, not 25"),
@@ -73,6 +76,11 @@ def test_amounts(maxsize, getsizeof, amount, reserve):
     assert ReservedCache(maxsize, getsizeof, reserves={"a": amount}).tenant_stats()["a"].reserve == reserve
 
 
+def test_a_small_percentage_limit_still_allows_one_entry():
+    cache = ReservedCache(10, limits={"banned": "0%"}, default_limit="5%")
+    assert [cache.for_tenant(tenant).stats().limit for tenant in ("banned", "other")] == [0, 1]
+
+
 def test_settings_are_copied():
     reserves = {"a": 2}
     cache = ReservedCache(10, reserves=reserves)
@@ -91,6 +99,7 @@ def test_a_tenant_that_matches_only_as_text_draws_one_warning(later):
             fill(cache, tenant, 2)
         cache.configure(reserves={42: 3})
     assert len(caught) == 1
+    assert "fairshare_cache" not in Path(caught[0].filename).parent.name
     assert "'42' is not the tenant 42" in str(caught[0].message)
 
 

@@ -5,6 +5,7 @@ Both classes report the `__class__` of what they stand in for. `inspect`, FastAP
 """
 
 import functools
+import weakref
 from collections.abc import Callable
 from types import FunctionType, MethodType
 from typing import Any
@@ -66,10 +67,11 @@ class BoundMethod(functools.partial[Any]):
 class Method:
     """Stands in a class body. `as_method` makes its wrapper anew, once it turns out not to be static."""
 
-    __slots__ = ("__dict__", "__weakref__", "_as_method", "_wrapper")
+    __slots__ = ("__dict__", "__weakref__", "_as_method", "_classes", "_wrapper")
 
     def __init__(self, wrapper: Any, as_method: Callable[[], Any] | None = None) -> None:
         self._as_method = as_method
+        self._classes: weakref.WeakSet[type] | None = None
         self._adopt(wrapper)
 
     def _adopt(self, wrapper: Any) -> None:
@@ -88,6 +90,8 @@ class Method:
         return self._wrapper if instance is None else BoundMethod(self._wrapper, instance)
 
     def __call__(self, /, *args: Any, **kwargs: Any) -> Any:
+        if self._classes is not None and args and isinstance(args[0], type):
+            self._classes.add(args[0])
         return self._wrapper(*args, **kwargs)
 
     @property  # type: ignore[misc]
@@ -109,8 +113,10 @@ class ClassMethod(classmethod):  # type: ignore[type-arg]
 def invalidate_for_every_class(method: Method, wrapper: Any, classes: Callable[[], list[Any]]) -> None:
     """From Python 3.13 an outer `@classmethod` hides its class from `cache_invalidate`, so cover them all."""
 
-    def receivers() -> list[Any]:
-        return classes() or [object]
+    seen = method._classes = weakref.WeakSet()
+
+    def receivers() -> set[Any]:
+        return {*seen, *classes()}
 
     def cache_invalidate(*args: Any, **kwargs: Any) -> bool:
         return sum(wrapper.cache_invalidate(each, *args, **kwargs) for each in receivers()) > 0

@@ -41,6 +41,11 @@ class Service:
     def class_inside(cls, x):
         return [cls]
 
+    @classmethod
+    @reserved_cache(key=lambda cls, x: (cls.__name__, x))
+    def class_keyed(cls, x):
+        return [cls]
+
     @staticmethod
     @reserved_cache
     def static_outside(x):
@@ -136,7 +141,7 @@ def test_an_instance_without_weak_references_is_refused_unless_ignored():
     assert Slotted().shared() is Slotted().shared()
 
 
-@pytest.mark.parametrize("name", ["class_outside", "class_inside"])
+@pytest.mark.parametrize("name", ["class_outside", "class_inside", "class_keyed"])
 def test_class_methods(name):
     method = getattr(Service, name)
     before = method(1)

@@ -1,3 +1,4 @@
+import contextlib
 import functools
 import inspect
 import io
@@ -100,7 +101,8 @@ def test_a_result_that_can_be_consumed_only_once_is_refused(cached):
     async def stream():
         yield 1
 
-    for make in coroutine, stream, io.BytesIO, lambda: (x for x in "a"), lambda: map(abs, []):
+    manager = contextlib.contextmanager(lambda: (yield))
+    for make in coroutine, stream, manager, io.BytesIO, lambda: (x for x in "a"), lambda: map(abs, []):
         function = cached(lambda make: make())
         with pytest.raises(TypeError, match=r"probed returned a .* consumed only once"):
             function(make)
