@@ -5,21 +5,21 @@ import hashlib
 from importlib.resources import files
 from typing import Final, NamedTuple
 
-_ENTRIES: Final = ("records", "index", "marking", "grants", "trust", "roster", "entries")
+_ENTRIES: Final = ("records", "index", "marking", "grants", "roster", "entries")
 _PARTS: Final = {
     "clear": (*_ENTRIES, "leases"),
     "configure": (*_ENTRIES, "eviction", "settling"),
     "describe": (),
     "discard": _ENTRIES,
     "expire": _ENTRIES,
-    "get": ("quick_hit", *_ENTRIES, "leases"),
+    "get": ("quick_hit", *_ENTRIES, "leases", "trust"),
     "holder": ("records", "index", "leases"),
     "peek": _ENTRIES,
     "release": ("records", "index", "leases"),
     "scan": _ENTRIES,
     "settle": (*_ENTRIES, "eviction", "settling"),
     "stats": _ENTRIES,
-    "store": (*_ENTRIES, "leases", "eviction", "settling"),
+    "store": (*_ENTRIES, "leases", "trust", "review", "probing", "eviction", "settling"),
     "take": (*_ENTRIES, "leases"),
     "take_next": (*_ENTRIES, "eviction"),
 }

@@ -119,9 +119,14 @@ def audit(shard):
         assert not settled or tenant["size"] <= shard.limit(tenant)
         if settled and not state.get("share_fell") and tenant["size"] > shard.reserve(tenant):
             assert ("queued" if tenant["unmarked"] else "spent") in tenant
+        if settled and "account" in tenant:
+            assert tenant["account"]["amount"] <= shard.limit(tenant)
 
     accounts = [tenant["account"] for tenant in tenants.values() if "account" in tenant]
-    assert state["accounts"] == len(accounts)
+    assert state["accounts"] == len(accounts) and section(b"a") == having("account")
+    assert state["idle_checks"] == section(b"i").total() >= len(accounts)
+    assert section(b"k") == Counter(list(with_prefix(b"s")))
+    assert state.get("sampling", {"held": 0})["held"] == section(b"k").total() <= 128
     assert state["spare"] == state["pool"] - sum(account["amount"] for account in accounts)
     assert not settled or state["spare"] >= 0
     for account in accounts:

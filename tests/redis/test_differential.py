@@ -1,5 +1,6 @@
 """Holds the Lua to the in-process engine, so that the two cannot drift."""
 
+import itertools
 import random
 
 import pytest
@@ -10,6 +11,7 @@ from fairshare_cache.redis._encoding import decode
 
 from ..support import Clock, request
 from .audit import audit, shards_of
+from .tools import succession
 
 
 def local_marks(cache):
@@ -138,3 +140,23 @@ def test_with_the_same_draws_they_evict_the_same_entries(make, server, advance, 
     assert local.stats().evictions > 50 and local.stats().hits > 200
     if local._store.roster.auto is not None:
         assert local._store.roster.auto.window > 24, "grants had time to lapse"
+
+
+def test_they_agree_as_tenants_fall_silent_and_others_take_their_place(make, server, monkeypatch):
+    monkeypatch.setattr(Tenant, "__lt__", lambda one, other: one.name < other.name)
+    local, remote = ReservedCache(40), make(40)
+    draws = SharedDraws(local, remote, 0)
+    queued = []
+    for tenant, key in succession(generations=14):
+        draws.next_operation()
+        found = local.get((tenant, key))
+        assert remote.get((tenant, key)) == found
+        if found is None:
+            draws.next_operation()
+            local[tenant, key] = remote[tenant, key] = 1
+        queued.append(len(local._store.roster.auto.idle_checks))
+    assert remote.tenant_stats() == local.tenant_stats()
+    assert shards_of(remote, server.admin)[0].state["idle_checks"] == queued[-1]
+    assert max(before - after for before, after in itertools.pairwise(queued)) > 8, (
+        "closed accounts were purged"
+    )

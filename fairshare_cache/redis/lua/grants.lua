@@ -121,6 +121,7 @@ end
 
 local function grant(tenant, size)
   local account = tenant.account
+  size = math.min(size, limit_of(tenant))
   open_grant(tenant)
   take_oldest_of(tenant, account.amount + size - limit_of(tenant))
   if state.spare < size then
@@ -139,6 +140,7 @@ end
 local function close_account(tenant)
   if tenant.account then
     take_oldest_of(tenant, tenant.account.amount)
+    dequeue(ACCOUNTS, tenant.account.id, tenant.name)
     tenant.account = nil
     state.accounts = state.accounts - 1
     revoke_stamps(tenant)

@@ -3,7 +3,8 @@
 
 local MEMBERS = 'm' -- the ids of all entries; every other section holds a number and then an item
 local CLOCKS, SPENT, DEADLINES, LEASES = 'c', 's', 'd', 'l'
-local ROSTER, DEPARTED, WATCHED, GRANTS, IDLE_CHECKS = 'r', 'x', 'w', 'g', 'i'
+local ROSTER, DEPARTED, WATCHED = 'r', 'x', 'w'
+local ACCOUNTS, GRANTS, IDLE_CHECKS, SAMPLES = 'a', 'g', 'i', 'k'
 
 local function enqueue(section, number, item)
   redis.call('ZADD', INDEX, '0', section .. ':' .. struct.pack('>d', number) .. item)

@@ -4,7 +4,7 @@
 local DATA, INDEX = KEYS[1], KEYS[2]
 local LAYOUT, REVISION, SEED = ARGV[1], ARGV[2], ARGV[3] -- an operation's own arguments follow
 
-local ENTRY, VALUE, TENANT, POSITION, LEASE, FUNCTION = 'e:', 'v:', 't:', 'p:', 'l:', 'f:'
+local ENTRY, VALUE, TENANT, POSITION, LEASE, FUNCTION, SAMPLE = 'e:', 'v:', 't:', 'p:', 'l:', 'f:', 's:'
 
 -- What a quick hit needs is packed apart from the rest, so that it decodes nothing else.
 local TALLY = '>dd' -- the shard's window and hits

@@ -14,7 +14,7 @@ local function schedule_idle_check(tenant)
   local due = state.clock + IDLE_HITS_PER_ENTRY * (state.population or FEWEST_ENTRIES)
   tenant.account.hits = tenant.hits
   enqueue(IDLE_CHECKS, next_serial(), cmsgpack.pack(due, tenant.account.id, tenant.name))
-  state.idle_check_due = state.idle_check_due or due
+  state.idle_checks, state.idle_check_due = state.idle_checks + 1, state.idle_check_due or due
 end
 
 local function check_idle()
@@ -30,6 +30,7 @@ local function check_idle()
       return
     end
     dequeue(IDLE_CHECKS, serial, item)
+    state.idle_checks = state.idle_checks - 1
     local tenant = holder_of(name, account_id)
     if tenant and tenant.hits == tenant.account.hits then
       close_account(tenant)
@@ -39,10 +40,40 @@ local function check_idle()
   end
 end
 
+-- Drop closed accounts from the next batch of a queue. Return where to go on, and how many went.
+local function purge(section, cursor)
+  local batch, dropped = cursor and members_of(section, BATCH, cursor) or {}, 0
+  for _, member in ipairs(batch) do
+    local serial, item = number_and_item(member)
+    local _, account_id, name = cmsgpack.unpack(item)
+    if not holder_of(name, account_id) then
+      dequeue(section, serial, item)
+      dropped = dropped + 1
+    end
+  end
+  return batch[BATCH], dropped
+end
+
+-- Closed accounts leave the queues as time passes, and without hits it does not.
+local function purge_queues()
+  if not (state.checks_cursor or state.grants_cursor) and state.idle_checks > 2 * state.accounts + 16 then
+    state.checks_cursor, state.grants_cursor = IDLE_CHECKS .. ':', GRANTS .. ':'
+  end
+  local dropped
+  state.checks_cursor, dropped = purge(IDLE_CHECKS, state.checks_cursor)
+  state.grants_cursor = purge(GRANTS, state.grants_cursor)
+  if dropped > 0 then
+    state.idle_checks, state.idle_check_due = state.idle_checks - dropped, 0 -- the first may have changed
+  end
+end
+
 local function open_account(tenant, trust)
+  purge_queues()
   tenant.account = {
-    id = next_serial(), amount = 0, trust = trust, grants = {}, active = -1, recent_hits = 0, recent_stores = 0,
+    id = next_serial(), amount = 0, trust = trust, grants = {},
+    active = -1, recent_hits = 0, recent_stores = 0, reviewed = tenant.hits, silent = 0,
   }
+  enqueue(ACCOUNTS, tenant.account.id, tenant.name)
   state.accounts = state.accounts + 1
   schedule_idle_check(tenant)
 end
@@ -77,46 +108,6 @@ local function renew(tenant, entry)
     take(tenant, entry.window, entry.size)
   end
   grant_to_entry(tenant, entry)
-end
-
--- At a key's third store, trust its tenant with the room that would have kept it.
-local function probe_returned(tenant)
-  local room = math.floor(state.pool / 4)
-  local needed = room - tenant.probe_room + 1
-  if not tenant.probe_seen then
-    tenant.probe_room, tenant.probe_seen = room, true
-    return
-  end
-  tenant.probe, tenant.probe_room = nil, nil
-  if tenant.account then
-    tenant.account.trust = needed
-  elseif not tenant.fixed then
-    open_account(tenant, needed)
-  end
-end
-
--- Note a new entry, before room is made for it.
-local function note_store(tenant, entry)
-  state.stores = state.stores + 1
-  local account, size = tenant.account, entry.size
-  if account then
-    account.recent_stores = account.recent_stores + 1
-    if account.trust >= size then
-      account.trust = account.trust - size
-      return grant_to_entry(tenant, entry)
-    elseif account.trust > -2 * STORES_PER_REUSE * size then
-      account.trust = account.trust - size
-    end
-  end
-  -- A flood can evict an untrusted tenant's entries before any is hit, so watch one key come back.
-  local probe, probe_room = string.sub(entry.id, -8), tenant.probe_room or 0
-  if probe == tenant.probe then
-    probe_returned(tenant)
-  elseif probe_room >= size then
-    tenant.probe_room = probe_room - size
-  else
-    tenant.probe, tenant.probe_room, tenant.probe_seen = probe, math.floor(state.pool / 4), nil
-  end
 end
 
 -- Note a hit and the `hits` of its tenant since the last. Return whether the entry may be stamped.

@@ -16,7 +16,8 @@ local function set_up()
   state = {
     serial = 0, hits = 0, entries = 0, used = 0, protected = 0, mortal = 0, leases = 0,
     phase = 0, holders = 0, departed = 0,
-    pool = 0, spare = 0, accounts = 0, largest_amount = 0, clock = 0, window = 0, window_began = 0, stores = 0,
+    pool = 0, spare = 0, accounts = 0, idle_checks = 0, largest_amount = 0,
+    clock = 0, window = 0, window_began = 0, stores = 0,
   }
 end
 
