@@ -239,6 +239,7 @@ class AutoReserves:
     def _grant(self, account: Account, size: float) -> Grant:
         grant = self._current_grant(account)
         if account.amount + size > account.tenant.limit:
+            size = min(size, account.tenant.limit)
             self._take_oldest_of(account, account.amount + size - account.tenant.limit)
         if self.spare < size:
             self._reclaim(account, size)

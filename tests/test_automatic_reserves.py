@@ -59,6 +59,13 @@ def test_a_scan_earns_nothing(cache, kind):
     assert reserve(cache, "flood") == 0
 
 
+def test_paying_off_a_debt_is_granted_no_more_than_the_limit():
+    cache = ReservedCache(100, limits={"small": 2})
+    run(cache, flood("scan", "small"), 20)
+    run(cache, loop("small", 1), 3)
+    assert cache._store.policy.tenants["small"].reserve.amount == 2
+
+
 def test_a_newcomer_earns_a_reserve_although_a_flood_evicts_all_it_stores(cache):
     run(cache, loop("settled", 290), 1000)
     noisy, newcomer = flood("scan"), loop("newcomer", 60)
@@ -135,8 +142,8 @@ def test_random_traffic_keeps_every_promise_that_a_moving_reserve_makes(seed):
 def test_tenants_that_pass_without_a_hit_leave_nothing_behind(clock):
     cache = ReservedCache(40, ttl=1, timer=clock)
     for tenant in range(5000):
-        for _ in range(4):
-            cache[tenant, 0] = 0
+        for key in range(7):
+            cache[tenant, key % 2] = 0
             clock.now += 1
     auto = cache._store.roster.auto
     assert auto.accounts
