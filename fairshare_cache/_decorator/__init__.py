@@ -6,7 +6,7 @@ import math
 import time
 from collections.abc import Callable, Hashable, Iterable, Mapping
 from contextvars import ContextVar
-from typing import Any, Final, Literal, ParamSpec, Protocol, TypeVar, overload
+from typing import Any, Final, Literal, ParamSpec, TypeVar, overload
 
 from .._cache import ReservedCache
 from .._expiry import Lifetime, checked_lifetime
@@ -17,12 +17,21 @@ from .._stats import Cause
 from .._view import TenantView
 from .calls import Fixed, KeyOptions
 from .decorate import Decorator
-from .interface import CachedFunction, CacheInfo
+from .interface import (
+    CachedClassMethod,
+    CachedFunction,
+    CachedMethod,
+    CacheInfo,
+    Decorates,
+    TakesCls,
+    TakesSelf,
+)
 
 __all__ = ["CacheInfo", "CachedFunction", "reserved_cache"]
 
 P = ParamSpec("P")
 R = TypeVar("R")
+S = TypeVar("S")
 
 
 class _Default(int):
@@ -32,10 +41,10 @@ class _Default(int):
 _DEFAULT_MAXSIZE: Final = _Default(1024)
 
 
-class _Decorates(Protocol):
-    def __call__(self, function: Callable[P, R], /) -> CachedFunction[P, R]: ...
-
-
+@overload
+def reserved_cache(maxsize: TakesSelf[S, P, R], typed: bool = False) -> CachedMethod[S, P, R]: ...
+@overload
+def reserved_cache(maxsize: TakesCls[S, P, R], typed: bool = False) -> CachedClassMethod[S, P, R]: ...
 @overload
 def reserved_cache(maxsize: Callable[P, R], typed: bool = False) -> CachedFunction[P, R]: ...
 @overload
@@ -60,7 +69,7 @@ def reserved_cache(
     on_remove: Callable[[Any, Any, Cause], object] | None = None,
     seed: int | str | bytes | None = None,
     rounding: Literal["fast", "exact"] = "fast",
-) -> _Decorates: ...
+) -> Decorates: ...
 def reserved_cache(
     maxsize: Any = _DEFAULT_MAXSIZE,
     typed: bool = False,

@@ -6,7 +6,9 @@ from typing import Any, Concatenate, NamedTuple, ParamSpec, Protocol, Self, Type
 P = ParamSpec("P")
 Q = ParamSpec("Q")
 R_co = TypeVar("R_co", covariant=True)
+R = TypeVar("R")
 S = TypeVar("S")
+S_contra = TypeVar("S_contra", contravariant=True)
 
 
 class CacheInfo(NamedTuple):
@@ -21,7 +23,7 @@ class CacheParameters(TypedDict):
     typed: bool
 
 
-class CachedFunction(Protocol[P, R_co]):  # type: ignore[misc]  # the self types hide the variance
+class CachedFunction(Protocol[P, R_co]):
     """What `reserved_cache` returns, for annotations."""
 
     __name__: str
@@ -41,16 +43,31 @@ class CachedFunction(Protocol[P, R_co]):  # type: ignore[misc]  # the self types
     ) -> bool: ...
     async def cache_aclear(self: "CachedFunction[Q, Awaitable[Any]]", *, tenant: Hashable = ...) -> None: ...
 
-    # In order: a class method, access through the class, a method, a static method.
-    @overload
-    def __get__(
-        self: "CachedFunction[Concatenate[type[S], Q], R_co]", instance: S | None, owner: type[S], /
-    ) -> "CachedFunction[Q, R_co]": ...
+
+class CachedMethod(CachedFunction[Concatenate[S, P], R_co], Protocol[S, P, R_co]):
     @overload
     def __get__(self, instance: None, owner: type, /) -> Self: ...
     @overload
-    def __get__(
-        self: "CachedFunction[Concatenate[S, Q], R_co]", instance: S, owner: type | None = None, /
-    ) -> "CachedFunction[Q, R_co]": ...
+    def __get__(self, instance: object, owner: type | None = None, /) -> CachedFunction[P, R_co]: ...
+
+
+class CachedClassMethod(CachedFunction[Concatenate[S, P], R_co], Protocol[S, P, R_co]):
+    def __get__(self, instance: object, owner: type | None = None, /) -> CachedFunction[P, R_co]: ...
+
+
+# Checkers cannot see `@staticmethod` or `@classmethod` from here, but they can see a parameter's name.
+class TakesSelf(Protocol[S_contra, P, R_co]):
+    def __call__(_, /, self: S_contra, *args: P.args, **kwargs: P.kwargs) -> R_co: ...
+
+
+class TakesCls(Protocol[S_contra, P, R_co]):
+    def __call__(_, /, cls: S_contra, *args: P.args, **kwargs: P.kwargs) -> R_co: ...
+
+
+class Decorates(Protocol):
     @overload
-    def __get__(self, instance: object, owner: type | None = None, /) -> Self: ...
+    def __call__(self, function: TakesSelf[S, P, R], /) -> CachedMethod[S, P, R]: ...
+    @overload
+    def __call__(self, function: TakesCls[S, P, R], /) -> CachedClassMethod[S, P, R]: ...
+    @overload
+    def __call__(self, function: Callable[P, R], /) -> CachedFunction[P, R]: ...

@@ -1,0 +1,102 @@
+"""Checked by mypy and pyright, never run. Both fail on an ignore that hides no error."""
+
+from contextvars import ContextVar
+from datetime import timedelta
+from typing import assert_type
+
+import cachetools
+
+from fairshare_cache import CachedFunction, CacheInfo, ReservedCache, Stats, reserved_cache
+
+org: ContextVar[str] = ContextVar("org")
+cache = ReservedCache[tuple[str, int], bytes](100, len, reserves={"acme": 10, "globex": "5%"})
+base: cachetools.Cache[tuple[str, int], bytes] = cache
+untyped = ReservedCache(100)
+
+
+@reserved_cache
+def bare(number: int) -> str:
+    return str(number)
+
+
+@reserved_cache(maxsize=None, tenant="org_id", ttl=timedelta(minutes=5))
+def load(org_id: str, user: int, *, fresh: bool = False) -> bytes:
+    return b""
+
+
+@reserved_cache(tenant=org, cache=cache)
+async def fetch(user: int) -> list[str]:
+    return []
+
+
+@reserved_cache
+def anything(*args: int, **kwargs: str) -> int:
+    return 0
+
+
+class Service:
+    @reserved_cache
+    def bare_method(self) -> int:
+        return 0
+
+    @reserved_cache(tenant=org.get)
+    def method(self, user: int) -> float:
+        return 0.0
+
+    @reserved_cache(cache=cache.for_tenant(org))
+    async def async_method(self, user: int) -> float:
+        return 0.0
+
+    @classmethod
+    @reserved_cache(10)
+    def class_method(cls, user: int) -> float:
+        return 0.0
+
+    @staticmethod
+    @reserved_cache()
+    def static_method(user: int) -> float:
+        return 0.0
+
+
+async def use(service: Service) -> None:
+    assert_type(cache["acme", 1], bytes)
+    assert_type(cache.get(("acme", 1)), bytes | None)
+    assert_type(cache.get(("acme", 1), 0), bytes | int)
+    assert_type(cache.pop(("acme", 1)), bytes)
+    assert_type(cache.for_tenant("acme")[1], bytes)
+    assert_type(cache.for_tenant("acme").get(1), bytes | None)
+    assert_type(cache.stats(), Stats)
+
+    assert_type(bare(1), str)
+    assert_type(anything(), int)
+    assert_type(service.bare_method(), int)
+    assert_type(load("acme", user=1, fresh=True), bytes)
+    assert_type(load.cache_info(), CacheInfo)
+    assert_type(await fetch(1), list[str])
+    assert_type(await fetch.cache_ainvalidate(1), bool)
+    await fetch.cache_aclear(tenant="acme")
+    named: CachedFunction[[int], str] = bare
+    named.cache_clear()
+
+    assert_type(service.method(1), float)
+    assert_type(Service.method(service, 1), float)
+    assert_type(await service.async_method(1), float)
+    assert_type(Service.class_method(1), float)
+    assert_type(service.class_method(1), float)
+    assert_type(Service.static_method(1), float)
+    assert_type(service.static_method(1), float)
+    service.method.cache_invalidate(1)
+
+
+async def misuse(service: Service) -> None:
+    load("acme")  # type: ignore
+    load("acme", "1")  # type: ignore
+    load.cache_invalidate("acme")  # type: ignore
+    await load.cache_aclear()  # type: ignore
+    await fetch()  # type: ignore
+    service.method("1")  # type: ignore
+    Service.class_method()  # type: ignore
+    cache["acme", 1] = "text"  # type: ignore
+    reserved_cache(tenant=42)  # type: ignore
+    reserved_cache(max_size=10)  # type: ignore
+    ReservedCache(10, rounding="slow")  # type: ignore
