@@ -116,8 +116,11 @@ class ReservedCache(Cache[K, V], Generic[K, V]):
     def __getitem__(self, key: K) -> V:
         # No lock and no call: a stamp that matches says that the entry is marked and has been counted.
         # `get` and the decorator's wrappers repeat this test, since a shared function would double its cost.
-        entry = self._table.get(key)
-        if entry is not None:
+        try:
+            entry = self._table[key]
+        except KeyError:
+            pass
+        else:
             owner = entry.owner
             if (
                 (entry.deadline is None or self._timer() < entry.deadline[0])

@@ -48,6 +48,7 @@ class Store(Guarded):
         self.timer = timer
         self.recorder: Recorder | None = None
         self.first_hits_are_quiet = policy.marks_on_admission  # unless recording
+        self.has_untimed_reader = False  # whether some function takes a stamp to mean no deadline too
         self.unclaimed: dict[str, Scope] = {}  # functions' entries in an unpickled cache
         self.timed = False  # whether any entry has had a deadline
 
@@ -83,6 +84,8 @@ class Store(Guarded):
                     quiet = self.policy.mark(entry)
                     auto = self.roster.auto
                     if auto is None or auto.hit(entry, hits, len(self.table)):
+                        if entry.deadline is not None and entry.scope is None and self.has_untimed_reader:
+                            quiet = False  # `set` may have put it under that function's key
                         entry.stamp = tenant.stamp if quiet and self.recorder is None else REVOKED
                 except BaseException:
                     self.repair()
@@ -391,6 +394,8 @@ class Store(Guarded):
             old.owner.expirations += 1
         # An overwrite is no new demand, and does not undo what the entry's hits have shown.
         entry.grant, entry.stamp = old.grant, old.stamp
+        if self.has_untimed_reader and entry.deadline is not None and old.stamp is old.owner.stamp:
+            entry.stamp = REVOKED
         self.policy.remove(old)
         self._unlink(old)
         self.removed.append((old, Cause.REPLACED if live else Cause.EXPIRED))

@@ -25,11 +25,7 @@ _LOOKUP: Final = """\
         $entry = $table.get($key)
     if $entry is not None:
         $owner = $entry.owner
-        if (
-            ($entry.deadline is None or $timer() < $entry.deadline[0])
-            and $entry.stamp is $owner.stamp
-            and $owner.credit
-        ):
+        if {alive}$entry.stamp is $owner.stamp and $owner.credit:
             $owner.credit -= 1
             $scope.hits += 1
             return $entry.value
@@ -37,6 +33,7 @@ _LOOKUP: Final = """\
             $scope.hits += 1
             return $entry.value
 """
+_ALIVE: Final = "($entry.deadline is None or $timer() < $entry.deadline[0]) and "
 
 
 class LocalFunction:
@@ -62,6 +59,10 @@ class LocalFunction:
             self._calls, store, scope, self._instances, cache._ttl if ttl is None else ttl, store_if
         )
 
+        # A function with no lifetime is spared the test, which is a twentieth of a hit.
+        timed = loader.ttl is not None or store.timed
+        store.has_untimed_reader |= not timed
+        lookup = _LOOKUP.format(alive=_ALIVE if timed else "")
         source, key_lines = self._calls.wrapper_source()
         source.provide(
             table=store.table,
@@ -72,7 +73,7 @@ class LocalFunction:
             TypeError=TypeError,
         )
         load = f"    return {'await ' if target.is_async else ''}$load($key, {source.packed()})\n"
-        self.wrapper = source.define(key_lines + _LOOKUP + load, is_async=target.is_async)
+        self.wrapper = source.define(key_lines + lookup + load, is_async=target.is_async)
 
     def receivers(self) -> list[Any]:
         """The instances or classes that a method is known to have been called on."""

@@ -132,6 +132,16 @@ def test_lifetimes_by_cache_by_function_and_by_value(cached, clock):
         assert [function.cache_info().currsize for function in functions] == left
 
 
+def test_a_lifetime_set_directly_binds_a_function_that_has_none(cached, clock):
+    function = cached(lambda org, x: "computed", tenant="org", timer=clock)
+    for calls in 0, 4:
+        assert [function("a", 1) for _ in range(4)] == ["computed"] * 4
+        function.cache.set(("a", 1), "set", ttl=1)
+        assert [function("a", 1) for _ in range(calls)] == ["set"] * calls
+        clock.now += 1
+        assert function("a", 1) == "computed"
+
+
 def test_a_lifetime_starts_when_the_body_ends(cached, clock):
     function = cached(lambda: setattr(clock, "now", clock.now + 100), ttl=10, timer=clock)
     function(), function()
