@@ -5,6 +5,7 @@ python benchmarks/fairness.py orm-busy.csv.xz web07.csv.xz bu-users.csv.xz bu-si
 
 import argparse
 import itertools
+import random
 import statistics
 from pathlib import Path
 
@@ -60,10 +61,29 @@ def compare_under_floods(requests, maxsize: int, seeds: int, names: int | None) 
     return " | ".join([*cells, f"mean {statistics.fmean(recoveries):.0%}"])
 
 
+def compare_on_hard_cases(maxsize: int) -> None:
+    """Made-up traffic with no flood, on which protecting tenants costs hits."""
+    rng, count = random.Random(0), 40 * maxsize
+    cases = {
+        "tenants take turns": [
+            (str(n // (4 * maxsize)), rng.randrange(maxsize * 9 // 10), 1) for n in range(count)
+        ],
+        "20 skewed tenants": [
+            (str(int(20 ** rng.random())), int((2 * maxsize) ** rng.random()), 1) for _ in range(count)
+        ],
+    }
+    print("Hit ratio with automatic reserves, with default_reserve=0, and of LRU")
+    for name, requests in cases.items():
+        caches = [ReservedCache(maxsize, default_reserve=each, seed=0) for each in ("auto", 0)]
+        print(
+            f"  {name:20}", *(f"{hit_ratio(each, requests, 0):.3f}" for each in [*caches, LRUCache(maxsize)])
+        )
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("traces", nargs="+", type=Path)
-    parser.add_argument("--only", choices=["no-reserves", "floods", "spread"])
+    parser.add_argument("--only", choices=["no-reserves", "floods", "spread", "hard"])
     parser.add_argument("--maxsize", type=int, default=1000)
     parser.add_argument("--skip", type=int, default=0, help="requests before the 100,000 that are flooded")
     parser.add_argument("--seeds", type=int, default=3)
@@ -85,6 +105,8 @@ def main() -> None:
         for names in 10, 100, None:
             result = compare_under_floods(requests, options.maxsize, options.seeds, names)
             print(f"  {names or 'one a key':<10}", result, flush=True)
+    if options.only in (None, "hard"):
+        compare_on_hard_cases(options.maxsize)
 
 
 if __name__ == "__main__":

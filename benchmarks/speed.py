@@ -5,10 +5,12 @@ python benchmarks/speed.py [orm-busy.csv.xz]
 
 import argparse
 import asyncio
+import collections
 import functools
 import itertools
 import platform
 import random
+import sys
 import threading
 from importlib.metadata import version
 
@@ -47,6 +49,11 @@ def drive(driver, contenders, keys):
 
 def call_all(function, keys):
     for org, item in keys:
+        function(org, item)
+
+
+def call_next(function, batches):
+    for org, item in next(batches):
         function(org, item)
 
 
@@ -155,7 +162,16 @@ def replay(options):
         print("Replay: skipped, because no trace was given\n")
         return
     keys = [(tenant, key) for tenant, key, _ in read_trace(options.trace, sizes=False)]
-    times = race(drive(call_all, memoizers(), keys), len(keys), max(3, options.rounds // 5))
+    # The contenders take turns at short slices, and each pass over the trace is then one round.
+    slices = [keys[start : start + 5000] for start in range(0, len(keys), 5000)]
+    runs = {
+        name: functools.partial(own_copy(call_next), function, itertools.cycle(slices))
+        for name, function in memoizers().items()
+    }
+    times = {
+        name: [sum(each[start : start + len(slices)]) for start in range(0, len(each), len(slices))]
+        for name, each in race(runs, len(keys), 3 * len(slices)).items()
+    }
     report("Trace replayed through the decorator", times, {"cachetools.func.lru_cache": 0.6})
 
 
@@ -176,8 +192,34 @@ def threads(options):
         report(f"Eight threads, {title}", race(runs, 8 * len(keys), max(3, options.rounds // 5)), {})
 
 
+def profile(options):
+    """Count bytecodes by function. Unlike a timing profiler, this does not inflate small functions."""
+
+    def count(title, run, operations):
+        counts = collections.Counter()
+
+        def trace(frame, event, argument):
+            frame.f_trace_opcodes = True
+            counts[frame.f_code.co_qualname] += event == "opcode"
+            return trace
+
+        sys.settrace(trace)
+        run()
+        sys.settrace(None)
+        top = ", ".join(f"{name} {total / operations:.0f}" for name, total in counts.most_common(9))
+        print(f"Bytecodes, {title}: {counts.total() / operations:.0f}\n  {top}")
+
+    keys = [(TENANTS[number % 10], number) for number in range(MAXSIZE, MAXSIZE + 20_000)]
+    for name, cache in list(mappings().items())[:2]:
+        count(f"store in {name}", functools.partial(store_next, cache, iter([keys])), len(keys))
+    if options.trace is not None:
+        keys = [request[:2] for request in itertools.islice(read_trace(options.trace, sizes=False), 50_000)]
+        for name in OURS, "cachetools.func.lru_cache":
+            count(f"replay in {name}", functools.partial(call_all, memoizers()[name], keys), len(keys))
+
+
 def main() -> None:
-    parts = [decorator_hit, async_hit, ttl_hit, method_hit, mapping_hit, store, replay, threads]
+    parts = [decorator_hit, async_hit, ttl_hit, method_hit, mapping_hit, store, replay, threads, profile]
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("trace", nargs="?")
     parser.add_argument("--rounds", type=int, default=25)
