@@ -1,0 +1,45 @@
+# Each target makes the virtual environment that it needs. For another Python:
+#   make test PYTHON=python3.13 VENV=.venv-3.13
+PYTHON ?= python3
+VENV ?= .venv
+# Extra requirements for the tests, such as PIN=cachetools==5.3.0.
+PIN ?=
+# A trace for `make demo` and `make bench`.
+TRACE ?=
+
+BIN := $(VENV)/bin
+INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check
+
+.PHONY: test demo lint bench clean
+
+test: $(VENV)/.has-test
+	$(BIN)/python -m pytest
+
+demo: $(VENV)/.has-core
+	@$(BIN)/python examples/noisy_neighbour.py $(TRACE)
+
+lint: $(VENV)/.has-test $(VENV)/.has-lint
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy fairshare_cache tests/typing
+	$(BIN)/pyright --pythonpath $(BIN)/python
+
+bench: $(VENV)/.has-bench
+	$(BIN)/python benchmarks/speed.py $(TRACE)
+	$(BIN)/python benchmarks/scale.py
+	$(BIN)/python benchmarks/service.py
+
+clean:
+	rm -rf .venv .venv-* dist .hypothesis .mypy_cache .pytest_cache .ruff_cache
+
+$(VENV)/pyvenv.cfg:
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Python 3.11 or later is needed: set PYTHON=")'
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/.has-core: pyproject.toml | $(VENV)/pyvenv.cfg
+	$(INSTALL) --editable .
+	@touch $@
+
+$(VENV)/.has-%: pyproject.toml | $(VENV)/pyvenv.cfg
+	$(INSTALL) --editable '.[$*]' $(PIN)
+	@touch $@
