@@ -16,6 +16,7 @@ from typing import Any, Literal
 from competitive_workloads import PATTERNS, Workload, isolation, many_small, no_reserves, two_large
 
 from fairshare_cache import ReservedCache
+from fairshare_cache._exact import LARGEST_MAXSIZE
 from fairshare_cache.reference import Page, fractional_optimum, record_run
 
 TARGET = 1.1
@@ -24,7 +25,7 @@ SEEDS = 20
 SETTINGS = [(64, no_reserves, 6_000), (64, two_large, 6_000), (600, many_small, 12_000)]
 
 CAPACITIES = [6, 12, 24, 48, 96, 192]
-EXACT_UP_TO, EXACT_SEEDS = 24, 10
+EXACT_SEEDS = 10
 PLOT = Path(__file__).parent.parent / "docs" / "img" / "competitive.png"
 STYLES: dict[str, dict[str, Any]] = {
     "LRU that keeps the reserves": {"color": "#d55e00", "marker": "s"},
@@ -100,7 +101,7 @@ def costs_over_optimum(workload: Workload) -> dict[str, float]:
         algorithm_1_cost(workload),
         fmean(engine_misses(workload, seed) for seed in range(SEEDS)),
     ]
-    if workload.capacity <= EXACT_UP_TO:
+    if workload.capacity <= LARGEST_MAXSIZE:
         costs.append(fmean(engine_misses(workload, seed, "exact") for seed in range(EXACT_SEEDS)))
     optimum = fractional_optimum(*workload)
     return {policy: cost / optimum for policy, cost in zip(STYLES, costs, strict=False)}

@@ -5,7 +5,7 @@ import os
 import threading
 from collections import Counter
 from collections.abc import Hashable, Iterator
-from contextvars import ContextVar
+from contextvars import ContextVar, Token
 
 from .._flight import Flight
 
@@ -15,6 +15,18 @@ leading: ContextVar[tuple[Flight, ...]] = ContextVar("leading", default=())
 _lock = threading.RLock()
 # A wait is listed under everything that it holds up: those loads, and a thread's stack or event loop.
 _waits: dict[Hashable, Counter[Flight]] = {}
+
+
+def start_leading(flight: Flight) -> Token[tuple[Flight, ...]]:
+    # Finished loads are dropped, or a task that starts its own successor would keep them all.
+    return leading.set((*[each for each in leading.get() if not each.done], flight))
+
+
+def stop_leading(token: Token[tuple[Flight, ...]]) -> None:
+    try:
+        leading.reset(token)
+    except ValueError:  # an abandoned task is being collected, in some other context
+        pass
 
 
 @contextlib.contextmanager

@@ -11,7 +11,7 @@ from .._mapping import UNSET
 from .._scope import Scope
 from .._store import Store
 from .calls import Calls, Key
-from .deadlock import leading
+from .deadlock import leading, start_leading, stop_leading
 from .instances import Instances
 from .results import REUSABLE, refuse_if_single_use
 from .waiting import Advice, Result, deliver, running_loop, wait, wait_async
@@ -49,7 +49,7 @@ class Loader:
                     break
             value = self._look_again(flight)
             if value is UNSET:
-                token = leading.set((*leading.get(), flight))
+                token = leading.set((*leading.get(), flight))  # `start_leading` would slow every miss
                 try:
                     value = self.function(*args, **kwargs)
                 finally:
@@ -75,15 +75,11 @@ class Loader:
                     break
             value = self._look_again(flight)
             if value is UNSET:
-                # Finished loads are dropped, or a task that starts its own successor would keep them all.
-                token = leading.set((*[each for each in leading.get() if not each.done], flight))
+                token = start_leading(flight)
                 try:
                     value = await self.function(*args, **kwargs)
                 finally:
-                    try:
-                        leading.reset(token)
-                    except ValueError:  # an abandoned task is being collected, in some other context
-                        pass
+                    stop_leading(token)
                 self._keep(flight, value)
             return value
         except Exception as error:
@@ -130,6 +126,7 @@ class Loader:
                 self.store.put(flight.key, value, flight.key[0], self.ttl, flight)
             except NoRoomError:
                 pass  # counted in `refusals`
+        # `_land` written out, so that a miss with no waiters builds no `Result`.
         if flight.current:
             with self.store.lock:
                 self.store.flights.retire(flight)

@@ -4,7 +4,6 @@ Every caller asks the server first, and only then joins a flight in this process
 the lease that the server named. So a call made after an invalidation never joins a load from before it.
 """
 
-import contextlib
 import os
 from collections.abc import Callable
 from threading import get_ident
@@ -16,7 +15,7 @@ from .._mapping import UNSET
 from .._remote import Miss, RemoteCall, RemoteCalls, Steps, UnstableKeyError
 from .._scope import Scope
 from .calls import Calls, Key
-from .deadlock import leading
+from .deadlock import start_leading, stop_leading
 from .remote_keys import RemoteKeys
 from .results import REUSABLE, refuse_if_single_use
 from .waiting import Advice, Result, deliver, running_loop, wait, wait_async
@@ -97,7 +96,11 @@ class RemoteLoader:
                     outcome = Advice.RETRY if patient else Advice.GO_ALONE
                 if outcome is Advice.GO_ALONE:
                     self.misses += 1
-                    value = await self._run_body(flight, args, kwargs)
+                    token = start_leading(flight)
+                    try:
+                        value = await self._function(*args, **kwargs)
+                    finally:
+                        stop_leading(token)
                     await run(self._keep(call, answer, flight, value), True)
                     self._land(flight, Result(value))
                     return value
@@ -119,14 +122,6 @@ class RemoteLoader:
         for key in list(self._flights):
             if key[2] is None and call_id in (None, key[1]):
                 self._flights.pop(key, None)
-
-    async def _run_body(self, flight: Flight, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
-        token = leading.set((*[each for each in leading.get() if not each.done], flight))
-        try:
-            return await self._function(*args, **kwargs)
-        finally:
-            with contextlib.suppress(ValueError):  # an abandoned task is being collected, in another context
-                leading.reset(token)
 
     def _board(self, call: RemoteCall, miss: Miss, loop: Any) -> tuple[Flight, Flight]:
         """Return the caller's own flight, and the one that is listed: that, or another to wait for."""
