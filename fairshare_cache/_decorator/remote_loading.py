@@ -67,7 +67,11 @@ class RemoteLoader:
                     outcome = Advice.RETRY if run(call.outlast(answer.holder), True) else Advice.GO_ALONE
                 if outcome is Advice.GO_ALONE:
                     self.misses += 1
-                    value = self._function(*args, **kwargs)
+                    token = start_leading(flight)
+                    try:
+                        value = self._function(*args, **kwargs)
+                    finally:
+                        stop_leading(token)
                     run(self._keep(call, answer, flight, value), True)
                     self._land(flight, Result(value))
                     return value

@@ -3,7 +3,7 @@
 import dataclasses
 import inspect
 import time
-from contextvars import ContextVar
+from contextvars import ContextVar, copy_context
 
 import pytest
 
@@ -339,3 +339,11 @@ def test_no_call_sees_a_result_from_before_a_finished_invalidation(make):
         return stale
 
     assert together(6, work) == [0] * 6 and all(load.cache_info().misses for load in loads)
+
+
+def test_the_body_may_ask_for_its_own_key_from_a_thread_that_carries_its_context(make):
+    depths = iter(range(2))
+    function = cached(
+        make(), lambda: next(depths) or in_thread(copy_context().run, function).result(PATIENCE) + 1
+    )
+    assert (function(), function()) == (2, 2)
