@@ -16,7 +16,7 @@ from typing import Any, Literal
 from competitive_workloads import PATTERNS, Workload, isolation, many_small, no_reserves, two_large
 
 from fairshare_cache import ReservedCache
-from fairshare_cache._exact import LARGEST_MAXSIZE
+from fairshare_cache._policy.exact import LARGEST_MAXSIZE
 from fairshare_cache.reference import Page, fractional_optimum, record_run
 
 TARGET = 1.1

@@ -1,8 +1,9 @@
 """A cache in which every tenant has a reserve, and idle room is lent."""
 
-from ._cache import ReservedCache
+from . import _released_names  # noqa: F401
 from ._decorator import CachedFunction, CacheInfo, reserved_cache
 from ._errors import NoRoomError, TenantError
+from ._local.cache import ReservedCache
 from ._stats import Cause, Stats
 from ._tenancy import SHARED
 from ._view import TenantView

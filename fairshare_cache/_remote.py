@@ -8,7 +8,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Generator, Hashable, MutableMapping
 from typing import Any, NamedTuple, TypeAlias, TypeVar
 
-from ._expiry import CheckedLifetime
+from ._lifetimes import CheckedLifetime
 from ._mapping import UNSET
 
 T = TypeVar("T")

@@ -2,8 +2,8 @@
 
 from collections import Counter
 
-from fairshare_cache._marking import MarkingPolicy
-from fairshare_cache._roster import DEPARTED_KEPT
+from fairshare_cache._policy.marking import MarkingPolicy
+from fairshare_cache._policy.roster import DEPARTED_KEPT
 
 
 def audit(store):

@@ -3,7 +3,7 @@ import sys
 import pytest
 from hypothesis import settings
 
-from fairshare_cache._store import Store
+from fairshare_cache._local.store import Store
 
 from .audit import audit
 from .support import Clock

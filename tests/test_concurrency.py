@@ -11,7 +11,8 @@ import threading
 
 import pytest
 
-from fairshare_cache import NoRoomError, ReservedCache, _snapshot, reserved_cache
+from fairshare_cache import NoRoomError, ReservedCache, reserved_cache
+from fairshare_cache._local import snapshot
 
 from .audit import audit
 from .support import PATIENCE, fill, in_child, in_thread, together
@@ -194,8 +195,8 @@ def test_a_child_forked_while_another_thread_holds_the_lock_can_use_the_cache():
 def test_a_finalizer_cannot_change_a_cache_while_it_is_being_saved(monkeypatch):
     cache = ReservedCache(8)
     fill(cache, "a", 4)
-    stamps = _snapshot._stamps
-    monkeypatch.setattr(_snapshot, "_stamps", lambda tenant: (cache.pop(("a", 3), None), stamps(tenant))[1])
+    stamps = snapshot._stamps
+    monkeypatch.setattr(snapshot, "_stamps", lambda tenant: (cache.pop(("a", 3), None), stamps(tenant))[1])
     state = cache.__getstate__()
     monkeypatch.undo()
     twin = ReservedCache.__new__(ReservedCache)

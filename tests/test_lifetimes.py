@@ -5,7 +5,7 @@ from datetime import datetime, timedelta
 import pytest
 
 from fairshare_cache import ReservedCache
-from fairshare_cache._store import EXPIRY_BATCH
+from fairshare_cache._local.store import EXPIRY_BATCH
 
 from .support import Value, fill, held
 

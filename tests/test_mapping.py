@@ -12,7 +12,7 @@ import cachetools
 import pytest
 
 from fairshare_cache import SHARED, Cause, ReservedCache
-from fairshare_cache._roster import DEPARTED_KEPT
+from fairshare_cache._policy.roster import DEPARTED_KEPT
 from fairshare_cache.simulate import read_trace
 
 from .support import PATIENCE, Value, fill, in_thread, request

@@ -15,8 +15,9 @@ from uuid import UUID
 
 import pytest
 
-from fairshare_cache import SHARED, ReservedCache, _recording, reserved_cache
-from fairshare_cache._recording import Recorder
+from fairshare_cache import SHARED, ReservedCache, reserved_cache
+from fairshare_cache._local import recording as _recording
+from fairshare_cache._local.recording import Recorder
 from fairshare_cache.simulate import read_trace
 
 Pair = namedtuple("Pair", "left right")
@@ -258,7 +259,7 @@ def test_a_forked_child_writes_nothing(path):
 
 FILL_THE_DISK = """
 import resource, sys
-from fairshare_cache._recording import Recorder
+from fairshare_cache._local.recording import Recorder
 resource.setrlimit(resource.RLIMIT_FSIZE, (50_000, 50_000))
 recorder = Recorder(sys.argv[1])
 for key in range(10_000):

@@ -8,8 +8,8 @@ from collections.abc import Callable, Hashable, Iterable, Mapping
 from contextvars import ContextVar
 from typing import Any, Final, Literal, ParamSpec, TypeVar, overload
 
-from .._cache import ReservedCache
-from .._expiry import Lifetime, checked_lifetime
+from .._lifetimes import Lifetime, checked_lifetime
+from .._local.cache import ReservedCache
 from .._mapping import UNSET
 from .._remote import RemoteCache
 from .._shares import Amount

@@ -7,7 +7,7 @@ from collections import Counter
 from collections.abc import Hashable, Iterator
 from contextvars import ContextVar, Token
 
-from .._flight import Flight
+from .._local.flights import Flight
 
 leading: ContextVar[tuple[Flight, ...]] = ContextVar("leading", default=())
 """The loads that this code runs within. Tasks that a body starts inherit it, as does `to_thread`."""

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 from types import FunctionType
 from typing import Any
 
-from .._cache import ReservedCache
-from .._expiry import CheckedLifetime
+from .._lifetimes import CheckedLifetime
+from .._local.cache import ReservedCache
 from .._remote import RemoteCache
 from .._view import TenantView
 from .calls import KeyOptions

@@ -5,8 +5,8 @@ import weakref
 from collections.abc import Hashable
 from typing import Any
 
-from .._scope import Scope, Token
-from .._store import Store
+from .._local.scope import Scope, Token
+from .._local.store import Store
 
 
 def has_value_identity(instance: object) -> bool:

@@ -5,11 +5,11 @@ from threading import get_ident
 from typing import Any
 
 from .._errors import NoRoomError
-from .._expiry import CheckedLifetime
-from .._flight import Flight
+from .._lifetimes import CheckedLifetime
+from .._local.flights import Flight
+from .._local.scope import Scope
+from .._local.store import Store
 from .._mapping import UNSET
-from .._scope import Scope
-from .._store import Store
 from .calls import Calls, Key
 from .deadlock import leading, start_leading, stop_leading
 from .instances import Instances

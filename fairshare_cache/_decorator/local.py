@@ -4,11 +4,11 @@ import math
 from collections.abc import Callable
 from typing import Any, Final
 
-from .._cache import ReservedCache
-from .._expiry import CheckedLifetime
+from .._lifetimes import CheckedLifetime
+from .._local.cache import ReservedCache
+from .._local.scope import Scope, Token
+from .._local.store import EVERYBODY
 from .._mapping import UNSET
-from .._scope import Scope, Token
-from .._store import EVERYBODY
 from .._tenancy import required_tenant
 from .calls import Calls, KeyOptions
 from .instances import Instances

@@ -5,7 +5,7 @@ import sys
 from collections.abc import Callable, Hashable
 from typing import Any
 
-from .._expiry import CheckedLifetime
+from .._lifetimes import CheckedLifetime
 from .._mapping import UNSET
 from .._remote import RemoteCache, Steps
 from .._tenancy import required_tenant

@@ -9,11 +9,11 @@ from collections.abc import Callable
 from threading import get_ident
 from typing import Any, Final
 
-from .._expiry import CheckedLifetime
-from .._flight import Flight
+from .._lifetimes import CheckedLifetime
+from .._local.flights import Flight
+from .._local.scope import Scope
 from .._mapping import UNSET
 from .._remote import Miss, RemoteCall, RemoteCalls, Steps, UnstableKeyError
-from .._scope import Scope
 from .calls import Calls, Key
 from .deadlock import start_leading, stop_leading
 from .remote_keys import RemoteKeys

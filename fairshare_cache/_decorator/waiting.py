@@ -8,7 +8,7 @@ from collections.abc import Callable
 from types import TracebackType
 from typing import Any, Final, NamedTuple
 
-from .._flight import Flight
+from .._local.flights import Flight
 from .deadlock import waiting_for
 
 # A loop can be stopped with its tasks unfinished, or be blocked on one of its waiters, and tell nobody.

@@ -5,7 +5,7 @@ from collections.abc import AsyncIterator, Hashable, Iterable, Mapping
 from contextvars import ContextVar
 from typing import Any, Generic, NoReturn, overload
 
-from .._expiry import Lifetime
+from .._lifetimes import Lifetime
 from .._mapping import UNSET, K, T, V
 from .._remote import Steps
 from .._shares import Amount
@@ -21,7 +21,10 @@ class _AsyncMapping(ABC, Generic[K, V]):
     _table: Table
 
     @abstractmethod
-    def _full_key(self, key: object, *, storing: bool = False) -> Any: ...
+    def _full_key(self, key: object) -> Any: ...
+
+    @abstractmethod
+    def _storable_key(self, key: object) -> Any: ...
 
     @abstractmethod
     def _listing(self, *, with_values: bool) -> Steps[list[tuple[Any, Any]]]: ...
@@ -40,10 +43,10 @@ class _AsyncMapping(ABC, Generic[K, V]):
 
     async def set(self, key: K, value: V, *, ttl: Lifetime = UNSET) -> None:
         """Store a value, with the cache's lifetime or one of its own."""
-        await self._driver.run_async(self._table.set(self._full_key(key, storing=True), value, ttl))
+        await self._driver.run_async(self._table.set(self._storable_key(key), value, ttl))
 
     async def setdefault(self, key: K, default: V = None) -> V:  # type: ignore[assignment]
-        steps = self._table.setdefault(self._full_key(key, storing=True), default)
+        steps = self._table.setdefault(self._storable_key(key), default)
         value: V = await self._driver.run_async(steps)
         return value
 
@@ -153,7 +156,10 @@ class AsyncRedisReservedCache(CacheBase[K, V], _AsyncMapping[K, V], Generic[K, V
         """Drop the expired entries now, and return them as `(key, value)` pairs."""
         return await self._driver.run_async(self._table.expire())
 
-    def _full_key(self, key: object, *, storing: bool = False) -> Any:
+    def _full_key(self, key: object) -> Any:
+        return key
+
+    def _storable_key(self, key: object) -> Any:
         return key
 
     def _listing(self, *, with_values: bool) -> Steps[list[tuple[Any, Any]]]:
@@ -165,11 +171,11 @@ class AsyncRedisTenantView(ViewBase, _AsyncMapping[K, V]):
 
     def __init__(self, cache: AsyncRedisReservedCache[Any, V], tenant: Hashable | ContextVar[Any]) -> None:
         super().__init__(cache, tenant)
-        self.cache = cache
+        self._table = cache._table
         self._driver = cache._driver
 
     async def popitem(self) -> tuple[K, V]:
-        popped = await self._driver.run_async(self._table.pop_first_of(self.tenant, self._keys.short))
+        popped = await self._driver.run_async(self._table.pop_first_of(self.tenant, self._short_key))
         pair: tuple[K, V] = found(popped, UNSET, f"the tenant {self.tenant!r} has no entries")
         return pair
 
@@ -186,5 +192,5 @@ class AsyncRedisTenantView(ViewBase, _AsyncMapping[K, V]):
         tenant = self._table.keys.tenant(self.tenant)
         return await self._driver.run_async(_statistics.of_tenant(self._table.server, tenant))
 
-    def _full_key(self, key: object, *, storing: bool = False) -> Any:
-        return self._keys.storable(key) if storing else self._keys.full(key)
+    def _listing(self, *, with_values: bool) -> Steps[list[tuple[Any, Any]]]:
+        return self._shortened((yield from self._table.pairs(self.tenant, with_values=with_values)))

@@ -9,14 +9,15 @@ from typing import Any, ClassVar, Final, Generic, Literal, NoReturn
 
 from cachetools import Cache
 
-from .._expiry import Duration, Lifetime, checked_lifetime
+from .._lifetimes import Duration, Lifetime, checked_lifetime
 from .._mapping import UNSET, K, V
 from .._remote import RemoteCache, RemoteCalls, StandIn, Steps
 from .._shares import Amount
+from .._view import ViewKeys
 from ._async_driver import AsyncDriver
 from ._calls import FunctionEntries
 from ._driver import SyncDriver
-from ._keys import Keys, ViewKeys
+from ._keys import Keys, is_call
 from ._layout import Layout
 from ._sealing import Codec, Sealer
 from ._server import Server
@@ -95,6 +96,7 @@ class CacheBase(RemoteCache, Generic[K, V]):
         )
         self._server = Server(layout, shares, self._driver.health, seed)
         self._functions = weakref.WeakValueDictionary()
+        self._tenant_of = tenant_of
         self._keys = Keys(self._server, tenant_of)
         self._table = Table(self._server, self._keys, sealer, getsizeof, checked_lifetime(ttl))
 
@@ -116,34 +118,27 @@ class CacheBase(RemoteCache, Generic[K, V]):
     def _calls_of(self, name: str, stand_in: StandIn) -> RemoteCalls:
         return FunctionEntries(self._table, self._driver, self._lease, name, stand_in)
 
+    def _owner_of(self, key: object) -> Hashable:
+        return self._keys.owner(key)
+
     def _opening(self, **settings: Any) -> Steps[None]:
         yield from self._server.open({name: value for name, value in settings.items() if value is not UNSET})
         yield from self._server.settle()
 
 
-class ViewBase(RemoteCache):
+class ViewBase(ViewKeys, RemoteCache):
     def __init__(self, cache: CacheBase[Any, Any], tenant: Hashable | ContextVar[Any]) -> None:
-        self._keys = ViewKeys(cache._keys, tenant)
-        self._source = tenant
-        self._cache = cache
+        super().__init__(cache, tenant)
+        if not isinstance(tenant, ContextVar):
+            cache._keys.tenant(tenant)  # refuses one that means nothing to another process
         self._functions = cache._functions
-        self._table = cache._table
-
-    @property
-    def tenant(self) -> Hashable:
-        """The tenant that the view stands for at this moment."""
-        return self._keys.tenant()
-
-    def __repr__(self) -> str:
-        return f"<{type(self).__name__} of {self._source!r}>"
 
     def _calls_of(self, name: str, stand_in: StandIn) -> RemoteCalls:
-        return self._cache._calls_of(name, stand_in)
+        calls: RemoteCalls = self.cache._calls_of(name, stand_in)
+        return calls
 
-    def _listing(self, *, with_values: bool) -> Steps[list[tuple[Any, Any]]]:
-        pairs = yield from self._table.pairs(self.tenant, with_values=with_values)
-        shortened = [(self._keys.short(key), value) for key, value in pairs]
-        return [pair for pair in shortened if pair[0] is not UNSET]
+    def _short_key(self, key: Any) -> Any:
+        return UNSET if is_call(key) else super()._short_key(key)
 
 
 def found(value: Any, default: Any, key: object) -> Any:

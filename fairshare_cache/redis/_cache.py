@@ -1,15 +1,16 @@
 """`RedisReservedCache` and its views, as mappings."""
 
-from collections.abc import Hashable, Iterator, Mapping, MutableMapping
+from collections.abc import Hashable, Iterator, Mapping
 from contextvars import ContextVar
 from typing import Any, Generic, NamedTuple, overload
 
 from cachetools import Cache
 
-from .._expiry import Lifetime
+from .._lifetimes import Lifetime
 from .._mapping import UNSET, K, LiveItems, LiveValues, T, V
 from .._shares import Amount
 from .._stats import Stats
+from .._view import ShortKey, TenantView
 from . import _statistics
 from ._base import CacheBase, ViewBase, found
 from ._driver import SyncDriver
@@ -147,76 +148,18 @@ class RedisReservedCache(CacheBase[K, V], Cache[K, V], Generic[K, V]):
         value = self._driver.run(self._table.peek(key))
         return None if value is UNSET else _Peeked(value)
 
+    def _pairs_of(self, tenant: Hashable, *, with_values: bool) -> list[tuple[K, V]]:
+        return self._driver.run(self._table.pairs(tenant, with_values=with_values))
 
-class RedisTenantView(ViewBase, MutableMapping[K, V]):
-    """A mapping in which `view[k]` is `cache[tenant, k]`. Make one with `RedisReservedCache.for_tenant`."""
+    def _pop_first_of(self, tenant: Hashable, short_key: ShortKey) -> Any:
+        return self._driver.run(self._table.pop_first_of(tenant, short_key))
 
-    def __init__(self, cache: RedisReservedCache[Any, V], tenant: Hashable | ContextVar[Any]) -> None:
-        super().__init__(cache, tenant)
-        self.cache = cache
-        self._run = cache._driver.run
+    def _clear_tenant(self, tenant: Hashable) -> None:
+        self._driver.run(self._table.clear(tenant))
 
-    def __getitem__(self, key: K) -> V:
-        full_key = self._keys.full(key)
-        if full_key is UNSET:
-            raise KeyError(key)
-        return self.cache[full_key]
+    def _stats_of(self, tenant: Hashable) -> Stats:
+        return self._driver.run(_statistics.of_tenant(self._server, self._keys.tenant(tenant)))
 
-    @overload
-    def get(self, key: K) -> V | None: ...
-    @overload
-    def get(self, key: K, default: V | T) -> V | T: ...
-    def get(self, key: K, default: Any = None) -> Any:
-        return self.cache.get(self._keys.full(key), default)
 
-    def __setitem__(self, key: K, value: V) -> None:
-        self.cache[self._keys.storable(key)] = value
-
-    def set(self, key: K, value: V, *, ttl: Lifetime = UNSET) -> None:
-        """Store a value with a lifetime of its own."""
-        self.cache.set(self._keys.storable(key), value, ttl=ttl)
-
-    def setdefault(self, key: K, default: V = None) -> V:  # type: ignore[assignment]
-        return self.cache.setdefault(self._keys.storable(key), default)
-
-    def __delitem__(self, key: K) -> None:
-        if not self._run(self._table.delete(self._keys.full(key))):
-            raise KeyError(key)
-
-    def pop(self, key: K, default: T = UNSET) -> V | T:
-        value: V | T = found(self._run(self._table.pop(self._keys.full(key))), default, key)
-        return value
-
-    def popitem(self) -> tuple[K, V]:
-        popped = self._run(self._table.pop_first_of(self.tenant, self._keys.short))
-        pair: tuple[K, V] = found(popped, UNSET, f"the tenant {self.tenant!r} has no entries")
-        return pair
-
-    def clear(self) -> None:
-        """Remove all the tenant's entries, whatever their keys."""
-        self._run(self._table.clear(self.tenant))
-
-    def stats(self) -> Stats:
-        """Return the statistics of all the tenant's entries, whatever their keys."""
-        return self._run(_statistics.of_tenant(self._table.server, self._table.keys.tenant(self.tenant)))
-
-    def __contains__(self, key: object) -> bool:
-        return self._peek(key) is not None
-
-    def __iter__(self) -> Iterator[K]:
-        return iter([key for key, _ in self._run(self._listing(with_values=False))])
-
-    def __len__(self) -> int:
-        return len(self._run(self._listing(with_values=False)))
-
-    def items(self) -> LiveItems[K, V]:
-        return LiveItems(self)
-
-    def values(self) -> LiveValues[V]:
-        return LiveValues(self)
-
-    def _pairs(self) -> list[tuple[K, V]]:
-        return self._run(self._listing(with_values=True))
-
-    def _peek(self, key: object) -> _Peeked | None:
-        return self.cache._peek(self._keys.full(key))
+class RedisTenantView(ViewBase, TenantView[K, V]):
+    """The `TenantView` of a `RedisReservedCache`."""

@@ -9,7 +9,7 @@ from typing import Any, Final
 from redis import RedisError
 
 from .._errors import NoRoomError
-from .._expiry import CheckedLifetime
+from .._lifetimes import CheckedLifetime
 from .._mapping import UNSET
 from .._remote import Driver, Miss, RemoteCall, RemoteCalls, StandIn, Steps
 from ._encoding import FunctionName, encode

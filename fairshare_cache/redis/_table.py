@@ -5,7 +5,7 @@ from collections.abc import Callable, Hashable
 from typing import Any, Final, Literal
 
 from .._errors import NoRoomError
-from .._expiry import CheckedLifetime, checked_lifetime, computed_lifetime
+from .._lifetimes import CheckedLifetime, checked_lifetime, computed_lifetime
 from .._mapping import UNSET
 from .._remote import Steps
 from .._shares import exact_number

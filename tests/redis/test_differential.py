@@ -6,7 +6,7 @@ import random
 import pytest
 
 from fairshare_cache import NoRoomError, ReservedCache
-from fairshare_cache._records import Tenant
+from fairshare_cache._policy.records import Tenant
 from fairshare_cache.redis._encoding import decode
 
 from ..support import Clock, request

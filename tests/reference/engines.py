@@ -3,8 +3,8 @@
 from random import Random
 
 from fairshare_cache import ReservedCache
-from fairshare_cache._marking import MarkingPolicy
-from fairshare_cache._records import Entry, Reserve, Tenant
+from fairshare_cache._policy.marking import MarkingPolicy
+from fairshare_cache._policy.records import Entry, Reserve, Tenant
 
 
 class BarePolicy:

@@ -6,20 +6,21 @@ from collections.abc import Callable, Hashable
 from datetime import datetime, timedelta
 from typing import TYPE_CHECKING, Any, Final
 
-from ._errors import NoRoomError
-from ._expiry import CheckedLifetime, Deadlines, computed_lifetime
-from ._flight import Flight
-from ._guard import Guarded, Listener, exclusive
-from ._policy import Policy
-from ._records import CREDIT, HIT_ONCE, REVOKED, Entry, Tenant
-from ._roster import Roster
-from ._scope import Scope
-from ._shares import Shares, exact_number, plain_number
-from ._stats import Cause
-from ._tenancy import hashable_tenant
+from .._errors import NoRoomError
+from .._lifetimes import CheckedLifetime, computed_lifetime
+from .._policy.base import Policy
+from .._policy.records import CREDIT, HIT_ONCE, REVOKED, Entry, Tenant
+from .._policy.roster import Roster
+from .._shares import Shares, exact_number, plain_number
+from .._stats import Cause
+from .._tenancy import hashable_tenant
+from .deadlines import Deadlines
+from .flights import Flight
+from .guard import Guarded, Listener, exclusive
+from .scope import Scope
 
 if TYPE_CHECKING:
-    from ._recording import Recorder
+    from .recording import Recorder
 
 EVERYBODY: Final = object()
 

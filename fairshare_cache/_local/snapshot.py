@@ -1,20 +1,17 @@
 """The pickled form of a cache: plain lists and dicts, with a version.
 
-Pickles name `new_cache`, `SHARED`, `Token` and the decorator's `Frozen` by module, so those may not move.
+Pickles name `new_cache`, `SHARED`, `Token` and `Frozen` by module. See `_released_names` before moving one.
 """
 
 import copy
 import time
-from typing import TYPE_CHECKING, Any, Final, TypeVar
+from typing import Any, Final, TypeVar
 
-from ._auto import Account, AutoReserves, Grant
-from ._marking import MarkingPolicy
-from ._records import COUNTERS, HIT_ONCE, REVOKED, Entry, Tenant
-from ._scope import Scope
-from ._store import Store
-
-if TYPE_CHECKING:
-    from ._cache import ReservedCache
+from .._policy.auto import Account, AutoReserves, Grant
+from .._policy.marking import MarkingPolicy
+from .._policy.records import COUNTERS, HIT_ONCE, REVOKED, Entry, Tenant
+from .scope import Scope
+from .store import Store
 
 C = TypeVar("C")
 
@@ -58,8 +55,8 @@ def new_cache(cls: type[C]) -> C:
     return cls.__new__(cls)
 
 
-def save(cache: "ReservedCache[Any, Any]") -> dict[str, Any]:
-    store = cache._store
+def save(cache: Any) -> dict[str, Any]:
+    store: Store = cache._store
     store.expire()
     attributes = {
         name: value
@@ -100,10 +97,10 @@ def options(state: dict[str, Any]) -> dict[str, Any]:
     return dict(state["options"])
 
 
-def restore(cache: "ReservedCache[Any, Any]", state: dict[str, Any]) -> None:
+def restore(cache: Any, state: dict[str, Any]) -> None:
     """Fill a new cache that was made with the state's `options`."""
     vars(cache).update(state["attributes"])
-    store = cache._store
+    store: Store = cache._store
     roster = store.roster
     store.policy.tenants.clear()
     tenants = []

@@ -12,18 +12,18 @@ from typing import Any, Generic, Literal, Self, overload
 
 from cachetools import Cache
 
-from . import _snapshot
-from ._expiry import Lifetime, checked_lifetime
-from ._guard import Listener
-from ._mapping import THROUGH_ITEM_METHODS, UNSET, K, LiveItems, LiveValues, T, V
-from ._marking import MarkingPolicy
-from ._policy import Policy
-from ._records import Entry
-from ._shares import Amount, Shares, plain_number, resolve_shares
-from ._stats import Cause, Stats
-from ._store import Store
-from ._tenancy import tenant_of_key
-from ._view import TenantView
+from .._lifetimes import Lifetime, checked_lifetime
+from .._mapping import THROUGH_ITEM_METHODS, UNSET, K, LiveItems, LiveValues, T, V
+from .._policy.base import Policy
+from .._policy.marking import MarkingPolicy
+from .._policy.records import Entry
+from .._shares import Amount, Shares, plain_number, resolve_shares
+from .._stats import Cause, Stats
+from .._tenancy import tenant_of_key
+from .._view import ShortKey, TenantView
+from . import snapshot
+from .guard import Listener
+from .store import Store
 
 # An entry just evicted, on its way through a subclass's `popitem`.
 _evicted: ContextVar[tuple[object, Any, Any] | None] = ContextVar("evicted", default=None)
@@ -93,7 +93,7 @@ class ReservedCache(Cache[K, V], Generic[K, V]):
 
         policy: Policy
         if rounding == "exact":
-            from ._exact import ExactPolicy
+            from .._policy.exact import ExactPolicy
 
             policy = ExactPolicy(shares, sized, self._random.random)
         else:
@@ -285,7 +285,7 @@ class ReservedCache(Cache[K, V], Generic[K, V]):
     @contextlib.contextmanager
     def recording(self, path: str | os.PathLike[str]) -> Iterator[None]:
         """Write the cache's traffic to `path` as a trace for `fairshare-cache plan`, with keys hashed."""
-        from ._recording import Recorder
+        from .recording import Recorder
 
         self._store.start_recording(lambda: Recorder(path))
         try:
@@ -294,14 +294,14 @@ class ReservedCache(Cache[K, V], Generic[K, V]):
             self._store.stop_recording()
 
     def __getstate__(self) -> dict[str, Any]:
-        return _snapshot.save(self)
+        return snapshot.save(self)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        ReservedCache.__init__(self, **_snapshot.options(state))
-        _snapshot.restore(self, state)
+        ReservedCache.__init__(self, **snapshot.options(state))
+        snapshot.restore(self, state)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return _snapshot.new_cache, (type(self),), self.__getstate__()
+        return snapshot.new_cache, (type(self),), self.__getstate__()
 
     def __copy__(self) -> Self:
         copy = type(self).__new__(type(self))
@@ -313,6 +313,32 @@ class ReservedCache(Cache[K, V], Generic[K, V]):
 
     def _peek(self, key: object) -> Entry | None:
         return self._store.peek(key)
+
+    def _owner_of(self, key: object) -> Hashable:
+        return tenant_of_key(key, self._tenant_of)
+
+    def _pairs_of(self, tenant: Hashable, *, with_values: bool) -> list[tuple[K, V]]:
+        return [(entry.key, entry.value) for entry in self._store.entries(tenant) if self._is_in_view(entry)]
+
+    def _pop_first_of(self, tenant: Hashable, short_key: ShortKey) -> Any:
+        self._store.expire()
+        entry = self._store.take_first_of(
+            tenant, lambda entry: self._is_in_view(entry) and short_key(entry.key) is not UNSET
+        )
+        return UNSET if entry is None else (short_key(entry.key), entry.value)
+
+    def _is_in_view(self, entry: Entry) -> bool:
+        """`tenant_of` is not applied to a function's keys, so a view could not find those again."""
+        return self._tenant_of is None or entry.scope is None
+
+    def _clear_tenant(self, tenant: Hashable) -> None:
+        self._store.expire()
+        self._store.clear(tenant)
+
+    def _stats_of(self, tenant: Hashable) -> Stats:
+        self._store.expire()
+        with self._store.lock:
+            return self._store.roster.stats_of(tenant)
 
     def _show_eviction_to_popitem(self, key: K, value: V, cause: Cause) -> None:
         """cachetools lets a subclass watch evictions by overriding `popitem`."""

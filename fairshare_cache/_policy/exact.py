@@ -3,10 +3,10 @@
 from collections.abc import Callable, Hashable
 from typing import Final
 
-from ._policy import Policy
-from ._records import Entry, Tenant
-from ._shares import Shares, plain_number
-from .reference import Page, RoundedMarking
+from .._shares import Shares, plain_number
+from ..reference import Page, RoundedMarking
+from .base import Policy
+from .records import Entry, Tenant
 
 LARGEST_MAXSIZE: Final = 24
 

@@ -8,9 +8,9 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import Any, Concatenate, ParamSpec, TypeAlias, TypeVar
 
-from ._flight import Flights
-from ._records import Entry
-from ._stats import Cause
+from .._policy.records import Entry
+from .._stats import Cause
+from .flights import Flights
 
 Listener: TypeAlias = Callable[[Any, Any, Cause], object]
 G = TypeVar("G", bound="Guarded")

@@ -10,8 +10,8 @@ from collections.abc import Callable
 from heapq import heapify, heappop, heappush, heapreplace
 from math import floor, log2
 
-from ._policy import Policy
-from ._records import Entry, Tenant
+from .base import Policy
+from .records import Entry, Tenant
 
 
 class MarkingPolicy(Policy):

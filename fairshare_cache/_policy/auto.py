@@ -7,10 +7,10 @@ pool is empty, the oldest grants give way. docs/automatic-reserves.md has the ru
 from collections import deque
 from typing import Final
 
-from ._lost_hits import LostHits
-from ._policy import Policy
-from ._records import HIT_ONCE, NO_RESERVE, Entry, Reserve, Tenant
-from ._shares import Shares, part_of
+from .._shares import Shares, part_of
+from .base import Policy
+from .lost_hits import LostHits
+from .records import HIT_ONCE, NO_RESERVE, Entry, Reserve, Tenant
 
 POOL_PERCENT: Final = 95  # of the room outside the fixed reserves; newcomers prove themselves in the rest
 STORES_PER_REUSE: Final = 32

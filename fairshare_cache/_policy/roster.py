@@ -7,13 +7,13 @@ from collections import OrderedDict
 from collections.abc import Hashable
 from typing import Final
 
-from ._auto import AutoReserves
-from ._equal_share import EqualShare
-from ._policy import Policy
-from ._records import COUNTERS, NO_RESERVE, Reserve, Tenant
-from ._shares import Shares, plain_number
-from ._stats import Stats
-from ._tenancy import hashable_tenant
+from .._shares import Shares, plain_number
+from .._stats import Stats
+from .._tenancy import hashable_tenant
+from .auto import AutoReserves
+from .base import Policy
+from .equal_share import EqualShare
+from .records import COUNTERS, NO_RESERVE, Reserve, Tenant
 
 DEPARTED_KEPT: Final = 1024
 

@@ -5,8 +5,7 @@ from collections.abc import Hashable
 from typing import TYPE_CHECKING, Any, Final
 
 if TYPE_CHECKING:
-    from ._auto import Grant
-    from ._scope import Scope
+    from .auto import Grant
 
 # How many hits a tenant may take without the lock before one reports them. Counting down from
 # here stays among CPython's preallocated ints, so that a hit allocates nothing.
@@ -31,7 +30,7 @@ class Entry:
     index: int  # its place in `owner.entries`, or -1 once removed
     stamp: object  # while this is `owner.stamp`, a hit has nothing to tell the policy
     deadline: list[Any] | None  # its item in `Deadlines`; the time is first
-    scope: "Scope | None"  # the decorated function or instance that stored it
+    scope: Any  # the decorated function or instance that stored it
     grant: "Grant | None"  # the part of an automatic reserve that it earned
 
 

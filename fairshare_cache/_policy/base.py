@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Hashable
 
-from ._records import Entry, Tenant
+from .records import Entry, Tenant
 
 
 class Policy(ABC):

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Hashable
 from typing import Any
 
-from ._scope import Scope
+from .scope import Scope
 
 
 class Flight:

@@ -3,8 +3,8 @@
 from collections.abc import Callable
 from heapq import heapify, heappop, heappush
 
-from ._records import Reserve, Tenant
-from ._shares import Shares, part_of
+from .._shares import Shares, part_of
+from .records import Reserve, Tenant
 
 
 class EqualShare(Reserve):

@@ -1,0 +1,44 @@
+"""Checking lifetimes."""
+
+import math
+import numbers
+from collections.abc import Callable
+from datetime import timedelta
+from typing import Any, TypeAlias, cast
+
+Duration: TypeAlias = float | timedelta
+Lifetime: TypeAlias = Duration | Callable[[Any, Any], Duration | None] | None
+CheckedLifetime: TypeAlias = float | Callable[[Any, Any], object] | None
+
+
+def checked_lifetime(ttl: object) -> CheckedLifetime:
+    """Return a `ttl` setting as seconds, a function, or None for no end."""
+    if callable(ttl):
+        return ttl
+    seconds = _seconds(ttl, "ttl")
+    if seconds is not None and seconds < 0:
+        raise ValueError(f"ttl must be zero or more, not {ttl!r}")
+    return seconds
+
+
+def computed_lifetime(ttl: Callable[[Any, Any], object], key: object, value: object) -> float | None:
+    """Call a `ttl` function. A negative result is allowed: the value is already out of date."""
+    try:
+        result = ttl(key, value)
+    except Exception as error:
+        error.add_note("raised by the cache's ttl function")
+        raise
+    return _seconds(result, "the result of the ttl function")
+
+
+def _seconds(duration: object, setting: str) -> float | None:
+    if duration is None:
+        return None
+    if isinstance(duration, timedelta):
+        return duration.total_seconds()
+    if isinstance(duration, bool) or not isinstance(duration, numbers.Real):
+        raise TypeError(f"{setting} must be seconds, a timedelta or None, not {duration!r}")
+    seconds = cast(float, duration)
+    if math.isnan(seconds):
+        raise ValueError(f"{setting} must be seconds, a timedelta or None, not NaN")
+    return None if seconds == math.inf else seconds

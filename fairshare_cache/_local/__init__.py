@@ -1,0 +1,1 @@
+"""The mapping in this process: its table, lock, lifetimes, callbacks, pickles and recording."""

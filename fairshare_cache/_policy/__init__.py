@@ -1,0 +1,1 @@
+"""Who loses an entry. Nothing here knows of values, locks or clocks."""
