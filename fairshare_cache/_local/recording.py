@@ -10,6 +10,7 @@ import math
 import numbers
 import os
 import threading
+import time
 import uuid
 import weakref
 from collections import deque
@@ -37,7 +38,7 @@ _logger = logging.getLogger("fairshare_cache")
 class Recorder:
     """Writes lookups and stores to `path`, replacing any file there. Only opening can raise."""
 
-    def __init__(self, path: str | os.PathLike[str]) -> None:
+    def __init__(self, path: str | os.PathLike[str], timer: Callable[[], Any] = time.monotonic) -> None:
         self._path = os.fsdecode(path)
         self._compress = _compressor(self._path)
         self._digest = _KeyHasher().digest
@@ -52,14 +53,17 @@ class Recorder:
         self._file = open(self._path, "wb", buffering=0, opener=_open_appending)
         self._flush(wait=True)
 
-    def hit(self, tenant: Hashable, key: Hashable, size: float) -> None:
+    def hit(self, tenant: Hashable, key: Hashable, size: float, deadline: Any = None) -> None:
         self._record("hit", tenant, key, size)
 
     def miss(self, tenant: Hashable, key: Hashable) -> None:
         self._record("miss", tenant, key, None)
 
-    def store(self, tenant: Hashable, key: Hashable, size: float) -> None:
+    def store(self, tenant: Hashable, key: Hashable, size: float, deadline: Any = None) -> None:
         self._record("store", tenant, key, size)
+
+    def remove(self, tenant: Hashable, key: Hashable) -> None:
+        """Version 1 of the format has no event for this."""
 
     def close(self) -> None:
         self._accepting = False
