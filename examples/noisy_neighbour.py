@@ -19,6 +19,8 @@ FLOOD = object()  # the noisy tenant, which no tenant of a trace can equal
 FLOODS = {
     "scan": "asks for keys that never repeat",
     "twice": "asks for each key twice and never again",
+    "burst": "asks for each key four times and never again",
+    "loop": "goes round three times as many keys as the cache holds",
     "hog": "asks at random for twice as many keys as the cache holds",
 }
 

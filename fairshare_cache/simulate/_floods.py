@@ -6,7 +6,7 @@ from itertools import count, islice
 
 from ._requests import Request
 
-FLOOD_KINDS = ("scan", "twice", "hog")
+FLOOD_KINDS = ("scan", "twice", "burst", "loop", "hog")
 FLOOD_TENANT = "flood"
 FLOOD_RATE = 4
 """The flood's requests before each of the trace's own."""
@@ -18,6 +18,10 @@ def _flood_keys(kind: str, entries: int, seed: int | None) -> Iterator[int]:
         return count()
     if kind == "twice":
         return (number // 2 for number in count())
+    if kind == "burst":
+        return (number // 4 for number in count())
+    if kind == "loop":
+        return (number % max(1, 3 * entries) for number in count())
     if kind == "hog":
         draw = random.Random(seed).randrange
         return (draw(max(1, 2 * entries)) for _ in count())
@@ -36,8 +40,9 @@ def flooded(
 ) -> Iterator[Request]:
     """`requests`, with four from a flood before each one after the first `warmup`.
 
-    The keys of a "scan" never repeat, those of "twice" come twice in a row, and those of a "hog" are
-    drawn uniformly from twice as many as the cache holds.
+    The keys of a "scan" never repeat. Those of "twice" come twice in a row, and those of a "burst" four
+    times. A "loop" goes round three times as many keys as the cache holds, and a "hog" draws uniformly
+    from twice as many.
     """
     flood = (Request(tenant, key, size) for key in _flood_keys(kind, int(maxsize / size), seed))
     return _interleave(requests, flood, warmup)

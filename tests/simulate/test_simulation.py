@@ -37,11 +37,13 @@ def test_floods_have_their_shapes():
         keys[kind] = [request.key for request in mixed if request.tenant == "flood"]
     assert len(set(keys["scan"])) == len(keys["scan"]) == 320
     assert keys["twice"][::2] == keys["twice"][1::2] and len(set(keys["twice"])) == 160
+    assert keys["burst"] == [key for key in range(80) for _ in range(4)]
+    assert keys["loop"] == (list(range(15)) * 22)[:320]
     assert len(set(keys["hog"])) == 10
 
 
 def test_an_unknown_flood_is_refused_at_once():
-    with pytest.raises(ValueError, match="scan, twice, hog"):
+    with pytest.raises(ValueError, match="scan, twice, burst, loop, hog"):
         flooded([], "storm", 5, 0)
 
 
