@@ -1,4 +1,6 @@
-"""The errors that the package raises besides the built-in ones."""
+"""The errors that the package raises besides the built-in ones, and where its warnings point."""
+
+import sys
 
 
 class NoRoomError(ValueError):
@@ -14,3 +16,11 @@ class TenantError(Exception):
 
 class UnhashableTenantError(TenantError, TypeError):
     """Also a `TypeError`, which is what any mapping raises for a key that holds such a tenant."""
+
+
+def level_of_caller() -> int:
+    """The `stacklevel` at which a warning points to the nearest frame outside this package."""
+    level, frame = 1, sys._getframe(1)
+    while frame.f_back is not None and frame.f_globals.get("__name__", "").startswith("fairshare_cache."):
+        level, frame = level + 1, frame.f_back
+    return level

@@ -3,7 +3,7 @@
 import math
 import numbers
 import re
-from collections.abc import Hashable, Mapping
+from collections.abc import Callable, Hashable, Mapping
 from typing import Any, Final, NamedTuple, TypeAlias, cast
 
 Amount: TypeAlias = float | str
@@ -42,6 +42,15 @@ def exact_number(number: object, setting: str) -> float:
     if value == math.inf:
         return math.inf
     return int(value) if value == int(value) else _fraction(str(value))
+
+
+def measured(getsizeof: Callable[[Any], object], value: object) -> float:
+    try:
+        size = getsizeof(value)
+    except Exception as error:
+        error.add_note("raised by the cache's getsizeof")
+        raise
+    return size if type(size) is int and size >= 0 else exact_number(size, "the result of getsizeof")
 
 
 def plain_number(number: float) -> float:

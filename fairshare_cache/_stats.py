@@ -30,6 +30,8 @@ class Stats:
     size: float = 0
     reserve: float = 0
     limit: float | None = None
+    refreshes: int = 0
+    refresh_failures: int = 0
 
     @property
     def hit_ratio(self) -> float:

@@ -1,11 +1,12 @@
 """What counts as a tenant, and how one is found."""
 
 import enum
-from collections.abc import Callable, Hashable
+import warnings
+from collections.abc import Callable, Hashable, Iterable
 from contextvars import ContextVar
 from typing import Any, Final
 
-from ._errors import TenantError, UnhashableTenantError
+from ._errors import TenantError, UnhashableTenantError, level_of_caller
 
 
 class _Shared(enum.Enum):
@@ -59,3 +60,25 @@ def tenant_of_key(key: object, tenant_of: Callable[[Any], object] | None) -> Has
         error.add_note("raised by the cache's tenant_of")
         raise
     return hashable_tenant(tenant)
+
+
+class Lookalikes:
+    """Warns once of each tenant that is spelt like a named one but is not it, as `"42"` is not `42`."""
+
+    def __init__(self) -> None:
+        self.named_by_text: dict[str, Hashable] = {}  # empty if there is nothing to check
+        self._warned: set[str] = set()
+
+    def watch(self, names: Iterable[Hashable]) -> None:
+        self.named_by_text = {text: name for name in names if (text := str(name)) not in self._warned}
+
+    def check(self, unnamed: Hashable) -> None:
+        text = str(unnamed)
+        named = self.named_by_text.pop(text, unnamed)
+        if named is not unnamed:
+            self._warned.add(text)
+            warnings.warn(
+                f"the tenant {unnamed!r} is not the tenant {named!r} that the cache's settings name, "
+                "so it does not get that reserve or limit",
+                stacklevel=level_of_caller(),
+            )

@@ -106,9 +106,9 @@ def restore(cache: Any, state: dict[str, Any]) -> None:
     tenants = []
     for saved in state["tenants"]:
         tenant = store.policy.tenants[saved["name"]] = Tenant(saved["name"])
-        _set_fields(tenant, saved, _TENANT_FIELDS)
+        _set_fields(tenant, dict.fromkeys(COUNTERS, 0) | saved, _TENANT_FIELDS)
         tenants.append(tenant)
-    roster.forgotten = dict(state["forgotten"])
+    roster.forgotten = dict.fromkeys(COUNTERS, 0) | state["forgotten"]
     roster.departed.update((tenants[number], None) for number in state["departed"])
 
     scopes = [Scope(token, name) for token, name in state["functions"]]

@@ -11,7 +11,7 @@ from .._lifetimes import CheckedLifetime, computed_lifetime
 from .._policy.base import Policy
 from .._policy.records import CREDIT, HIT_ONCE, REVOKED, Entry, Tenant
 from .._policy.roster import Roster
-from .._shares import Shares, exact_number, plain_number
+from .._shares import Shares, measured, plain_number
 from .._stats import Cause
 from .._tenancy import hashable_tenant
 from .deadlines import Deadlines
@@ -105,9 +105,14 @@ class Store(Guarded):
             tenant.misses += 1  # without the lock, like a hit: a tenant with entries is never forgotten
         else:
             self.roster.warn_of_lookalike(name)
-            self._count_miss_of_absent(name)
+            self.count(name, "misses")
         if (recorder := self.recorder) is not None:
             recorder.miss(name, key)
+
+    @exclusive
+    def count(self, name: Hashable, counter: str) -> None:
+        tenant = self.roster.find(name)
+        setattr(tenant, counter, getattr(tenant, counter) + 1)
 
     def put(
         self,
@@ -126,13 +131,13 @@ class Store(Guarded):
         entry = Entry()
         entry.key = key
         entry.value = value
-        entry.size = size = 1 if self.getsizeof is None else self._measure(self.getsizeof, value)
+        entry.size = size = 1 if self.getsizeof is None else measured(self.getsizeof, value)
         entry.index = -1
         entry.stamp = entry.deadline = entry.grant = entry.scope = now = removed = None
         if ttl is not None or self.timed:
             now = self._start_lifetime(entry, ttl)
         roster = self.roster
-        if roster.named_by_text:
+        if roster.lookalikes.named_by_text:
             roster.warn_of_lookalike(name)
         policy = self.policy
         try:
@@ -333,15 +338,6 @@ class Store(Guarded):
         tenant = self.tenants.get(name)
         return () if tenant is None else tenant.entries
 
-    @staticmethod
-    def _measure(getsizeof: Callable[[Any], object], value: object) -> float:
-        try:
-            size = getsizeof(value)
-        except Exception as error:
-            error.add_note("raised by the cache's getsizeof")
-            raise
-        return size if type(size) is int and size >= 0 else exact_number(size, "the result of getsizeof")
-
     def _start_lifetime(self, entry: Entry, ttl: CheckedLifetime) -> float:
         """Give a new entry its deadline, if it has one, and return the time."""
         self.timed = True
@@ -469,10 +465,6 @@ class Store(Guarded):
             return False
         self._drop(entry, Cause.DELETED)
         return True
-
-    @exclusive
-    def _count_miss_of_absent(self, name: Hashable) -> None:
-        self.roster.find(name).misses += 1
 
     @exclusive
     def _apply(self, before: Shares, shares: Shares) -> bool | list[Entry]:

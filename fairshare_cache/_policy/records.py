@@ -15,7 +15,16 @@ CREDIT: Final = 255
 HIT_ONCE: Final = object()
 REVOKED: Final = object()
 
-COUNTERS: Final = ("hits", "misses", "evictions", "evicted_by_others", "expirations", "refusals")
+COUNTERS: Final = (
+    "hits",
+    "misses",
+    "evictions",
+    "evicted_by_others",
+    "expirations",
+    "refusals",
+    "refreshes",
+    "refresh_failures",
+)
 
 
 class Entry:
@@ -97,6 +106,8 @@ class Tenant:
         self.evicted_by_others = 0
         self.expirations = 0
         self.refusals = 0
+        self.refreshes = 0
+        self.refresh_failures = 0
 
     def __lt__(self, other: "Tenant") -> bool:
         """Let tenants tie in a heap, whose names may not be comparable."""

@@ -1,15 +1,13 @@
 """The tenants of one cache: their reserves and limits, their comings and goings, their statistics."""
 
 import math
-import sys
-import warnings
 from collections import OrderedDict
 from collections.abc import Hashable
 from typing import Final
 
 from .._shares import Shares, plain_number
 from .._stats import Stats
-from .._tenancy import hashable_tenant
+from .._tenancy import Lookalikes, hashable_tenant
 from .auto import AutoReserves
 from .base import Policy
 from .equal_share import EqualShare
@@ -27,8 +25,7 @@ class Roster:
         self.forgotten = dict.fromkeys(COUNTERS, 0)
         self.auto: AutoReserves | None = None
         self.equal_share: EqualShare | None = None
-        self.named_by_text: dict[str, Hashable] = {}
-        self._warned: set[str] = set()
+        self.lookalikes = Lookalikes()
         self.apply(shares)
 
     def apply(self, shares: Shares) -> None:
@@ -58,8 +55,7 @@ class Roster:
             self.auto.apply(shares)
         self._forget_oldest()
         self.policy.recount()
-        texts = {str(name): name for name in (*shares.reserves, *shares.limits)}
-        self.named_by_text = {text: name for text, name in texts.items() if text not in self._warned}
+        self.lookalikes.watch((*shares.reserves, *shares.limits))
 
     def find(self, name: Hashable) -> Tenant:
         tenant = self.tenants.get(hashable_tenant(name))
@@ -94,19 +90,11 @@ class Roster:
 
     def warn_of_lookalike(self, name: Hashable, *, only_if_new: bool = True) -> None:
         """Warn once if a tenant is spelt like a named one but is not it, as `"42"` is not `42`."""
-        if not self.named_by_text or (only_if_new and hashable_tenant(name) in self.tenants):
+        if not self.lookalikes.named_by_text or (only_if_new and hashable_tenant(name) in self.tenants):
             return
         if name in self.shares.reserves or name in self.shares.limits:
             return
-        text = str(name)
-        named = self.named_by_text.pop(text, name)
-        if named is not name:
-            self._warned.add(text)
-            warnings.warn(
-                f"the tenant {name!r} is not the tenant {named!r} that the cache's settings name, "
-                "so it does not get that reserve or limit",
-                stacklevel=_level_of_caller(),
-            )
+        self.lookalikes.check(name)
 
     def stats_of(self, name: Hashable) -> Stats:
         tenant = self.tenants.get(name)
@@ -155,14 +143,6 @@ class Roster:
             if self.auto is not None:
                 self.auto.forget(tenant)
             self.policy.forget(tenant)
-
-
-def _level_of_caller() -> int:
-    """The `stacklevel` of the nearest frame outside this package."""
-    level, frame = 1, sys._getframe(1)
-    while frame.f_back is not None and frame.f_globals.get("__name__", "").startswith("fairshare_cache."):
-        level, frame = level + 1, frame.f_back
-    return level
 
 
 def _add_counts(totals: dict[str, int], tenant: Tenant) -> None:
