@@ -8,6 +8,8 @@ from ._stats import Cause, Stats
 from ._tenancy import SHARED
 from ._view import TenantView
 
+__version__ = "0.2.0"
+
 __all__ = [
     "SHARED",
     "CacheInfo",

@@ -4,6 +4,8 @@ import argparse
 import re
 from typing import NoReturn
 
+from fairshare_cache import __version__
+
 from ._floods import FLOOD_KINDS
 from ._planner import DEFAULT_HEADROOM
 from ._requests import quoted
@@ -19,6 +21,7 @@ class _Parser(argparse.ArgumentParser):
 
 def build_parser() -> argparse.ArgumentParser:
     parser = _Parser(prog="fairshare-cache", description="Try reserves on a trace, or have them chosen.")
+    parser.add_argument("--version", action="version", version=f"%(prog)s {__version__}")
     commands = parser.add_subparsers(dest="command", required=True, metavar="{simulate,plan}")
 
     summary = "Replay a trace through ReservedCache, a shared LRU, an LRU per tenant and Belady's optimum."

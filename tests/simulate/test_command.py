@@ -8,7 +8,7 @@ from xml.etree import ElementTree
 import matplotlib
 import pytest
 
-from fairshare_cache import ReservedCache
+from fairshare_cache import ReservedCache, __version__
 from fairshare_cache.__main__ import main
 
 AWKWARD_NAMES = [
@@ -160,6 +160,10 @@ def test_a_bad_option_gets_one_line(run, option):
 @pytest.mark.parametrize("command", ["simulate", "plan"])
 def test_help(run, command):
     assert "--tenant-column" in run(f"{command} --help").out
+
+
+def test_version(run):
+    assert run("--version").out.startswith(f"fairshare-cache {__version__}")
 
 
 def test_progress_shows_on_a_terminal_and_stays_out_of_the_result(run, monkeypatch):
