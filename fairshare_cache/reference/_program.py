@@ -34,8 +34,7 @@ class LinearProgram:
             from scipy.sparse import csr_array
         except ImportError as error:
             raise ImportError(
-                "the offline optimum needs SciPy, which the lp extra brings: "
-                "pip install 'fairshare-cache[lp]'"
+                'the offline optimum needs SciPy. Install the lp extra: in a clone, run pip install ".[lp]"'
             ) from error
 
         shape = len(self._limits), len(self._costs)

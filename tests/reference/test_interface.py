@@ -133,4 +133,4 @@ try:
 except ImportError as error:
     print(error)
 """
-    assert "pip install 'fairshare-cache[lp]'" in run_python(code).stdout
+    assert 'pip install ".[lp]"' in run_python(code).stdout
