@@ -6,6 +6,8 @@ VENV ?= .venv
 PIN ?=
 # A trace for `make demo` and `make bench`.
 TRACE ?=
+# The cache's size in `make demo`. By default it is chosen to suit the trace.
+MAXSIZE ?=
 
 BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check
@@ -16,7 +18,7 @@ test: $(VENV)/.has-test
 	$(BIN)/python -m pytest
 
 demo: $(VENV)/.has-core
-	@$(BIN)/python examples/noisy_neighbour.py $(TRACE)
+	@$(BIN)/python examples/noisy_neighbour.py $(TRACE) $(if $(MAXSIZE),--maxsize $(MAXSIZE))
 
 lint: $(VENV)/.has-test $(VENV)/.has-lint
 	$(BIN)/ruff check .

@@ -16,6 +16,7 @@ from fairshare_cache import reserved_cache
 from fairshare_cache.simulate import FLOOD_KINDS, InputError, Request, flooded, read_trace
 
 FLOOD = object()  # the noisy tenant, which no tenant of a trace can equal
+MADE_UP_MAXSIZE = 1_000
 FLOODS = {
     "scan": "asks for keys that never repeat",
     "twice": "asks for each key twice and never again",
@@ -32,12 +33,25 @@ def made_up_traffic(count: int, maxsize: int) -> list[Request]:
     return [Request(f"tenant-{rank}", int(maxsize * 2**-rank * rng.random() ** 3)) for rank in tenants]
 
 
+def suitable_size(requests: list[Request]) -> int:
+    """A size at which an LRU does well, but has no room to spare for a flood."""
+    possible_hits = len(requests) - len(set(requests))
+    maxsize = 10
+    while True:
+        lru = functools.lru_cache(maxsize)(lambda request: None)
+        for request in requests:
+            lru(request)
+        if lru.cache_info().hits >= 0.9 * possible_hits:
+            return maxsize
+        maxsize += maxsize // 2
+
+
 def typical_holdings(requests: list[Request], maxsize: int) -> dict[object, float]:
     """How many entries each tenant holds, on average, in an LRU that nobody floods."""
     cache, holdings, samples = LRUCache(maxsize), Counter(), 0
     for position, (tenant, key, _) in enumerate(requests):
         cache[tenant, key] = None
-        if position % maxsize == 0 and position >= len(requests) // 5:
+        if (len(requests) - 1 - position) % maxsize == 0 and position >= len(requests) // 5:
             holdings.update(tenant for tenant, _ in cache)
             samples += 1
     return {tenant: total / samples for tenant, total in holdings.items()}
@@ -80,15 +94,14 @@ def bar(ratio: float) -> str:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("trace", nargs="?", help="a CSV, TSV or JSON Lines file, compressed or not")
-    parser.add_argument("--maxsize", type=int, default=1000)
+    parser.add_argument("--maxsize", type=int, help="the cache's size (default: one that suits the traffic)")
     parser.add_argument("--requests", type=int, help="how many to use (default: 100,000 of a trace)")
     parser.add_argument("--flood", choices=FLOOD_KINDS, default="scan")
     options = parser.parse_args()
-    maxsize = options.maxsize
-    if maxsize < 1 or (options.requests is not None and options.requests < 1):
+    if any(number is not None and number < 1 for number in (options.maxsize, options.requests)):
         parser.error("--maxsize and --requests must be at least 1")
     if options.trace is None:
-        requests = made_up_traffic(options.requests or 30_000, maxsize)
+        requests = made_up_traffic(options.requests or 30_000, options.maxsize or MADE_UP_MAXSIZE)
     else:
         try:
             requests = list(islice(read_trace(options.trace, sizes=False), options.requests or 100_000))
@@ -97,6 +110,7 @@ def main() -> None:
     if len(requests) < 10:
         parser.error("at least 10 requests are needed")
 
+    maxsize = options.maxsize or (MADE_UP_MAXSIZE if options.trace is None else suitable_size(requests))
     warmup = len(requests) // 5
     tenants = len({request.tenant for request in requests})
     reserves = {tenant: int(0.9 * held) for tenant, held in typical_holdings(requests, maxsize).items()}
@@ -119,6 +133,8 @@ def main() -> None:
     _, undisturbed = quiet_hit_ratios(functools.lru_cache(maxsize), requests, warmup)
     print(f"\n{'The shared LRU, had there been no flood':59}{bar(undisturbed)}")
     print("The set reserves are 90% of what each tenant holds in that LRU.")
+    if options.trace is not None and options.maxsize is None:
+        print("The size was chosen to suit the trace. Set it with --maxsize N, or make demo MAXSIZE=N.")
 
 
 if __name__ == "__main__":

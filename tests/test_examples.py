@@ -85,5 +85,8 @@ def test_the_demo_takes_a_trace(tmp_path):
     trace = tmp_path / "trace.csv"
     trace.write_text("tenant,key\n" + "".join(f"t{row % 3},{row % 60}\n" for row in range(3000)))
     assert "3 quiet tenants" in demo(trace, "--maxsize", "100").stdout
+    fitted = demo(trace).stdout
+    assert "a cache of 73 entries" in fitted
+    assert re.search(r"One shared LRU +#{20} 100.0% +\.{20} +0\.\d%", fitted)
     missing = demo(tmp_path / "missing.csv")
     assert missing.returncode == 2 and "missing.csv" in missing.stderr
