@@ -1,40 +1,41 @@
-"""Plans reserves on the first half of a trace, and floods the second half with only those reserves.
+"""The trial that `plan` runs, for several traces: its reserves against the default, on unseen traffic.
 
-python benchmarks/planning.py orm-busy.csv.xz
+python benchmarks/planning.py traces/orm-busy.csv.xz traces/bu-users.csv.xz
 """
 
 import argparse
+import json
+import subprocess
+import sys
+from pathlib import Path
 
-from fairshare_cache.simulate import FLOOD_KINDS, read_trace
-from fairshare_cache.simulate._planner import make_plan
-from fairshare_cache.simulate._simulation import simulate
-from fairshare_cache.simulate._workload import load
+KINDS = "calm", "scan", "hog"
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("trace")
-    parser.add_argument("--maxsize", type=int, default=1_000)
-    parser.add_argument("--requests", type=int, help="use only this many, from the start")
-    parser.add_argument("--flood", choices=FLOOD_KINDS, action="append", help="default: all")
+    parser.add_argument("traces", nargs="+", type=Path)
+    parser.add_argument("--maxsize", default="1000")
     options = parser.parse_args()
 
-    requests = list(read_trace(options.trace, sizes=False))[: options.requests]
-    half = len(requests) // 2
-    plan = make_plan(requests[:half], options.maxsize)
-    second_half = load(requests[half:], sizes=False)
-    hits = sum(plan.hit_ratio(tenant) * curve.requests for tenant, curve in plan.curves.items())
-    print(f"{len(plan.reserves)} of {len(plan.curves)} tenants get a reserve.")
-    print(f"The plan's estimate of the hit ratio: {hits / half:.1%}")
-    print("| Flood | LRU | Planned reserves | Recovery |\n| --- | ---: | ---: | ---: |")
-    for flood in [None, *(options.flood or FLOOD_KINDS)]:
-        result = simulate(
-            second_half, options.maxsize, reserves=plan.reserves, default_reserve=0, flood=flood
-        )
-        lru, planned = result.own_hit_ratio("lru"), result.own_hit_ratio("reserved")
-        recovery = result.recovery("reserved")
-        recovered = "" if recovery is None else f"{recovery:.0%}"
-        print(f"| {flood or 'none'} | {lru:.1%} | {planned:.1%} | {recovered} |")
+    print("| Trace | Reserves | No flood | `scan` | `hog` |\n| --- | --- | ---: | ---: | ---: |")
+    for trace in options.traces:
+        command = [
+            sys.executable,
+            "-m",
+            "fairshare_cache",
+            "plan",
+            trace,
+            "--maxsize",
+            options.maxsize,
+            "--json",
+        ]
+        trial = json.loads(subprocess.run(command, stdout=subprocess.PIPE, check=True).stdout)["trial"]
+        if trial is None:
+            sys.exit(f"{trace} is too short for a trial")
+        for name, settings in (f"`{trace.name.partition('.')[0]}`", "default"), ("", "planned"):
+            ratios = " | ".join(f"{trial[settings][kind]:.1%}" for kind in KINDS)
+            print(f"| {name} | {settings} | {ratios} |", flush=True)
 
 
 if __name__ == "__main__":

@@ -15,12 +15,13 @@ import uuid
 import weakref
 from collections import deque
 from collections.abc import Callable, Hashable
+from datetime import timedelta
 from enum import Enum
 from functools import partial
 from pathlib import PurePath
 from typing import Any
 
-_HEADER = '{"format":"fairshare-cache-trace","version":1}\n'
+_HEADER = '{"format":"fairshare-cache-trace","version":2}\n'
 _BATCH_LINES = 256
 _MAX_WAITING_LINES = 65_536
 _MAX_TENANT_LENGTH = 1_000
@@ -36,12 +37,14 @@ _logger = logging.getLogger("fairshare_cache")
 
 
 class Recorder:
-    """Writes lookups and stores to `path`, replacing any file there. Only opening can raise."""
+    """Writes lookups, stores and removals to `path`, replacing any file there. Only opening can raise."""
 
     def __init__(self, path: str | os.PathLike[str], timer: Callable[[], Any] = time.monotonic) -> None:
         self._path = os.fsdecode(path)
         self._compress = _compressor(self._path)
         self._digest = _KeyHasher().digest
+        self._timer = timer
+        self._start = timer()
         self._pid = os.getpid()
         self._waiting = deque([_HEADER])
         self._lock = threading.RLock()
@@ -54,16 +57,16 @@ class Recorder:
         self._flush(wait=True)
 
     def hit(self, tenant: Hashable, key: Hashable, size: float, deadline: Any = None) -> None:
-        self._record("hit", tenant, key, size)
+        self._record("hit", tenant, key, size, deadline)
 
     def miss(self, tenant: Hashable, key: Hashable) -> None:
-        self._record("miss", tenant, key, None)
+        self._record("miss", tenant, key)
 
     def store(self, tenant: Hashable, key: Hashable, size: float, deadline: Any = None) -> None:
-        self._record("store", tenant, key, size)
+        self._record("store", tenant, key, size, deadline)
 
     def remove(self, tenant: Hashable, key: Hashable) -> None:
-        """Version 1 of the format has no event for this."""
+        self._record("remove", tenant, key)
 
     def close(self) -> None:
         self._accepting = False
@@ -71,16 +74,24 @@ class Recorder:
         if os.getpid() == self._pid:
             self._flush(wait=True)
 
-    def _record(self, event: str, tenant: Hashable, key: Hashable, size: float | None) -> None:
+    def _record(
+        self, event: str, tenant: Hashable, key: Hashable, size: float | None = None, deadline: Any = None
+    ) -> None:
         if not self._accepting or os.getpid() != self._pid:
             return
         try:
-            line = f'{{"event":"{event}","tenant":{self._tenant_json(tenant)},"key":"{self._digest(key)}"'
+            now = self._timer()
+            line = (
+                f'{{"event":"{event}","time":{_seconds(now - self._start)},'
+                f'"tenant":{self._tenant_json(tenant)},"key":"{self._digest(key)}"'
+            )
             if size is not None:
                 line += f',"size":{size if type(size) is int else float(size)}'
+            if deadline is not None:
+                line += f',"ttl":{_seconds(deadline - now)}'
         except Exception as error:
             # The error's own text could quote the key.
-            self._stop(f"a key or size raised {type(error).__name__}")
+            self._stop(f"a key, a size or the timer raised {type(error).__name__}")
             return
         self._waiting.append(line + "}\n")
         if len(self._waiting) > _MAX_WAITING_LINES:
@@ -143,6 +154,11 @@ class Recorder:
         self._accepting = False
         if next(self._failures) == 0:
             _logger.warning("The recording to %r has ended early: %s", self._path, cause)
+
+
+def _seconds(span: Any) -> float:
+    """A timer may give numbers or dates."""
+    return round(span.total_seconds() if isinstance(span, timedelta) else float(span), 6)
 
 
 def _open_appending(path: str, flags: int) -> int:

@@ -2,7 +2,7 @@
 
 from ._floods import FLOOD_KINDS, FLOOD_TENANT, flooded
 from ._plan_file import read_plan
+from ._reading.trace import read_trace
 from ._requests import InputError, Request
-from ._trace import read_trace
 
 __all__ = ["FLOOD_KINDS", "FLOOD_TENANT", "InputError", "Request", "flooded", "read_plan", "read_trace"]

@@ -12,6 +12,8 @@ from ._requests import quoted
 from ._tenants import printable
 
 _WHOLE_NUMBER = re.compile(r"[0-9]{1,18}|[0-9]{1,3}(_[0-9]{3}){1,5}")
+_MOST_SECONDS = 2**63
+_MAXSIZE_HELP = "the cache's size: entries, or with --sizes the trace's unit"
 
 
 class _Parser(argparse.ArgumentParser):
@@ -20,12 +22,15 @@ class _Parser(argparse.ArgumentParser):
 
 
 def build_parser() -> argparse.ArgumentParser:
-    parser = _Parser(prog="fairshare-cache", description="Try reserves on a trace, or have them chosen.")
+    parser = _Parser(
+        prog="fairshare-cache", description="Try a cache on your own traffic, and choose its settings."
+    )
     parser.add_argument("--version", action="version", version=f"%(prog)s {__version__}")
     commands = parser.add_subparsers(dest="command", required=True, metavar="{simulate,plan}")
 
     summary = "Replay a trace through ReservedCache, a shared LRU, an LRU per tenant and Belady's optimum."
     simulate = commands.add_parser("simulate", help=summary, description=summary)
+    simulate.add_argument("--maxsize", type=_positive, required=True, metavar="N", help=_MAXSIZE_HELP)
     _add_common_arguments(simulate)
     simulate.add_argument(
         "--reserve",
@@ -40,12 +45,23 @@ def build_parser() -> argparse.ArgumentParser:
         "--default-reserve", type=_amount, metavar="AMOUNT", help="for the other tenants (default: auto)"
     )
     simulate.add_argument(
+        "--limit",
+        action="append",
+        default=[],
+        type=_named_amount,
+        metavar="TENANT=AMOUNT",
+        help="the most that a tenant may hold; may be repeated",
+    )
+    simulate.add_argument(
         "--flood", choices=FLOOD_KINDS, help="add a tenant that floods the cache after a fifth of the trace"
     )
     simulate.add_argument("--seed", type=int, default=0, metavar="N", help="for random choices (default: 0)")
 
-    summary = "Propose fixed reserves from each tenant's miss-ratio curve."
+    summary = "Find out how large the cache should be, whether it needs fixed reserves, and which."
     plan = commands.add_parser("plan", help=summary, description=summary)
+    plan.add_argument(
+        "--maxsize", type=_positive, metavar="N", help=f"{_MAXSIZE_HELP} (default: as suggested)"
+    )
     _add_common_arguments(plan)
     plan.add_argument(
         "--headroom",
@@ -58,14 +74,13 @@ def build_parser() -> argparse.ArgumentParser:
 
 
 def _add_common_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("trace", metavar="TRACE", help="CSV, TSV, JSON Lines or a recording; - for stdin")
     parser.add_argument(
-        "--maxsize",
-        type=_positive,
-        required=True,
-        metavar="N",
-        help="the cache's size: entries, or with --sizes the trace's unit",
+        "traces",
+        nargs="+",
+        metavar="TRACE",
+        help="a recording, access log, CSV, TSV or JSON Lines file, or - for stdin; several are read as one",
     )
+    parser.add_argument("--ttl", type=_seconds, metavar="SECONDS", help="how long entries live")
     parser.add_argument("--sizes", action="store_true", help="weigh entries by the size column")
     parser.add_argument("--json", action="store_true", help="print JSON, with every tenant")
     parser.add_argument("--plot", metavar="FILE", help="also draw a plot, such as plot.png or plot.svg")
@@ -75,18 +90,41 @@ def _add_common_arguments(parser: argparse.ArgumentParser) -> None:
 
     trace = parser.add_argument_group("reading the trace")
     trace.add_argument("--tenant-column", default="tenant", metavar="NAME", help="default: tenant")
-    trace.add_argument("--key-column", default="key", metavar="NAME", help="default: key")
+    # These meant --tenant-column before --tenant-pattern made them ambiguous.
+    abbreviations = ["--tenant-"[:length] for length in range(4, 10)]
+    trace.add_argument(
+        *abbreviations, dest="tenant_column", default=argparse.SUPPRESS, help=argparse.SUPPRESS
+    )
+    trace.add_argument(
+        "--tenant-pattern",
+        metavar="REGEX",
+        help="the tenant is the first group of a match in the tenant column, as in '^/orgs/([^/?]+)'",
+    )
+    trace.add_argument(
+        "--key-column", default="key", metavar="NAME", help="default: key, or an access log's path"
+    )
+    trace.add_argument("--time-column", metavar="NAME", help="for --ttl (default: time)")
     trace.add_argument("--size-column", metavar="NAME", help="default: size; implies --sizes")
     trace.add_argument("--no-header", action="store_true", help="columns are given by number, from 1")
     trace.add_argument("--separator", type=_separator, metavar="CHAR", help="default: as in the header")
     trace.add_argument("--encoding", metavar="NAME", help="needed for a code page, such as cp1252")
     trace.add_argument("--integer-tenants", action="store_true", help="read the tenant 42 as an int")
+    trace.add_argument(
+        "--skip-bad-rows", action="store_true", help="skip rows that cannot be read or have no tenant"
+    )
 
 
 def _positive(text: str) -> int:
     if not _WHOLE_NUMBER.fullmatch(text) or not int(text):
         raise argparse.ArgumentTypeError(f"{quoted(text)} is not a whole number above 0, such as 1000")
     return int(text)
+
+
+def _seconds(text: str) -> float:
+    seconds = _amount(text)
+    if isinstance(seconds, str) or not 0 < seconds < _MOST_SECONDS:
+        raise argparse.ArgumentTypeError(f"{quoted(text)} is not a number of seconds above 0, such as 300")
+    return seconds
 
 
 def _percentage(text: str) -> float:

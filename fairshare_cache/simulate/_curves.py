@@ -1,11 +1,13 @@
 """Each tenant's miss-ratio curve under LRU, from the reuse distances of one pass."""
 
+import heapq
 import math
 from collections import defaultdict
 from collections.abc import Hashable, Iterable
 from itertools import accumulate
 
-from ._requests import Request
+from ._requests import FOREVER
+from ._workload import Step
 
 # Larger distances are rounded up by at most 0.1%, which bounds a curve's length.
 _DISTANCE_BITS = 11
@@ -18,6 +20,9 @@ class Curve:
     A request hits in an LRU cache if the distinct entries used since the last request for it, itself
     included, fit. Each request takes the next slot and vacates its previous one, so that distance is
     the size of the later slots less the vacated ones, which a Fenwick tree sums.
+
+    Without lifetimes and removals that is exact. With them it is an estimate: an entry expires when it
+    would in the largest cache, and the room that it frees counts for older entries too.
     """
 
     __slots__ = ("_hits_at", "_maxsize", "_size_before", "_slots", "_vacated", "requests")
@@ -30,20 +35,28 @@ class Curve:
         self._size_before: list[float] = [0]
         self._vacated: list[float] = [0] * _SPARE_SLOTS
 
-    def add(self, key: Hashable, size: float) -> None:
+    def look_up(self, key: Hashable) -> bool:
+        """Count a request, and say whether it hits at any size. The key is left out until it is added."""
         self.requests += 1
+        distance = self.remove(key)
+        if distance > self._maxsize:
+            return False
+        room = min(self._maxsize, _round_up(distance))
+        self._hits_at[room] = self._hits_at.get(room, 0) + 1
+        return True
+
+    def add(self, key: Hashable, size: float) -> None:
         if size > self._maxsize:
             return
         if len(self._size_before) > len(self._vacated):
             self._compact()
-        slot = self._slots.pop(key, None)
-        if slot is not None:
-            distance = self._vacate(slot)
-            if distance <= self._maxsize:
-                room = min(self._maxsize, _round_up(distance))
-                self._hits_at[room] = self._hits_at.get(room, 0) + 1
         self._slots[key] = len(self._size_before) - 1
         self._size_before.append(self._size_before[-1] + size)
+
+    def remove(self, key: Hashable) -> float:
+        """Return the key's reuse distance."""
+        slot = self._slots.pop(key, None)
+        return math.inf if slot is None else self._vacate(slot)
 
     def steps(self) -> list[tuple[int, int]]:
         """(room, hits) wherever more room brings more hits, from (0, 0) on."""
@@ -82,11 +95,29 @@ class Curve:
         self._vacated = [0] * (2 * len(keys) + _SPARE_SLOTS)
 
 
-def measure_curves(requests: Iterable[Request], maxsize: int) -> dict[Hashable, Curve]:
-    curves: defaultdict[Hashable, Curve] = defaultdict(lambda: Curve(maxsize))
-    for tenant, key, size in requests:
-        curves[tenant].add(key, size)
-    return dict(curves)
+def measure_curves(steps: Iterable[Step], maxsize: int) -> dict[int, Curve]:
+    """A curve for each owner that looks anything up."""
+    curves: defaultdict[int, Curve] = defaultdict(lambda: Curve(maxsize))
+    deadlines: dict[int, float] = {}
+    soonest_first: list[tuple[float, int, int]] = []
+    for owner, entry, size, time, ttl, is_lookup in steps:
+        while soonest_first and soonest_first[0][0] <= time:
+            deadline, its_owner, expired = heapq.heappop(soonest_first)
+            if deadlines.get(expired) == deadline:
+                del deadlines[expired]
+                curves[its_owner].remove(expired)
+        curve = curves[owner]
+        if is_lookup and curve.look_up(entry):
+            curve.add(entry, size)
+            continue
+        curve.remove(entry)
+        deadlines.pop(entry, None)
+        if ttl:
+            curve.add(entry, size)
+            if ttl != FOREVER:
+                deadlines[entry] = time + ttl
+                heapq.heappush(soonest_first, (time + ttl, owner, entry))
+    return {owner: curve for owner, curve in curves.items() if curve.requests}
 
 
 def _round_up(distance: float) -> int:

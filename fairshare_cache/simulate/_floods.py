@@ -12,7 +12,7 @@ FLOOD_RATE = 4
 """The flood's requests before each of the trace's own."""
 
 
-def _flood_keys(kind: str, entries: int, seed: int | None) -> Iterator[int]:
+def flood_keys(kind: str, entries: int, seed: int | None) -> Iterator[int]:
     """The endless keys of a flood against a cache with room for `entries` of them."""
     if kind == "scan":
         return count()
@@ -44,7 +44,7 @@ def flooded(
     times. A "loop" goes round three times as many keys as the cache holds, and a "hog" draws uniformly
     from twice as many.
     """
-    flood = (Request(tenant, key, size) for key in _flood_keys(kind, int(maxsize / size), seed))
+    flood = (Request(tenant, key, size) for key in flood_keys(kind, int(maxsize / size), seed))
     return _interleave(requests, flood, warmup)
 
 

@@ -9,8 +9,8 @@ from uuid import UUID
 from fairshare_cache import SHARED
 
 from ._planner import Plan
+from ._reading.source import read_text
 from ._requests import InputError, quoted
-from ._source import read_text
 from ._tenants import OpaqueTenant, printable, tenant_from_json, tenant_source, tenant_to_json, unique_labels
 
 PLAN_FORMAT = "fairshare-cache-plan"

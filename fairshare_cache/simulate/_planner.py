@@ -3,15 +3,15 @@
 import heapq
 import math
 from bisect import bisect_right
-from collections.abc import Hashable, Iterable
+from collections.abc import Hashable
 from dataclasses import dataclass
 
 from ._curves import Curve, measure_curves
-from ._requests import Request
+from ._workload import Workload
 
 DEFAULT_HEADROOM = 0.1
 
-_Step = tuple[int, int]
+_Point = tuple[int, int]
 
 
 @dataclass(frozen=True)
@@ -26,9 +26,9 @@ class Plan:
         return self.curves[tenant].hit_ratio(self.reserves.get(tenant, 0))
 
 
-def make_plan(requests: Iterable[Request], maxsize: int, headroom: float = DEFAULT_HEADROOM) -> Plan:
+def make_plan(workload: Workload, maxsize: int, headroom: float = DEFAULT_HEADROOM) -> Plan:
     """`headroom` is the share of `maxsize` left unreserved, for the tenants that the plan does not name."""
-    curves = measure_curves(requests, maxsize)
+    curves = {workload.tenants[owner]: curve for owner, curve in measure_curves(workload, maxsize).items()}
     rooms = _allocate(list(curves.values()), maxsize - math.ceil(round(maxsize * headroom, 6)))
     reserves = sorted(zip(curves, rooms, strict=True), key=lambda reserve: -reserve[1])
     return Plan(maxsize, curves, {tenant: room for tenant, room in reserves if room})
@@ -67,9 +67,9 @@ def _allocate(curves: list[Curve], budget: int) -> list[int]:
     return rooms
 
 
-def _hull(steps: list[_Step]) -> list[_Step]:
+def _hull(steps: list[_Point]) -> list[_Point]:
     """The corners of the upper concave hull, smallest room last."""
-    corners: list[_Step] = []
+    corners: list[_Point] = []
     for room, hits in steps:
         while len(corners) > 1:
             (room_a, hits_a), (room_b, hits_b) = corners[-2:]

@@ -12,6 +12,7 @@ from matplotlib.figure import Figure
 from matplotlib.font_manager import FontProperties, findfont, get_font
 from matplotlib.ticker import PercentFormatter, StrMethodFormatter
 
+from ._advice import Advice
 from ._planner import Plan
 from ._requests import InputError, quoted
 from ._simulation import POLICY_TITLES, Period, Simulation
@@ -74,31 +75,46 @@ def draw_hit_ratios(axes: Axes, simulation: Simulation, titles: dict[str, str]) 
     _count_along_x(axes)
 
 
-def plot_plan(plan: Plan, path: str, *, sizes: bool) -> None:
+def plot_advice(advice: Advice, path: str, *, sizes: bool) -> None:
+    unit = "in the trace's unit of size" if sizes else "in entries"
+    with saved_figure(path, 11, 4.5) as figure:
+        by_size, by_tenant = figure.subplots(1, 2, width_ratios=[2, 3])
+        _draw_sizes(by_size, advice)
+        by_size.set_xlabel(f"maxsize, {unit}")
+        _draw_curves(by_tenant, advice.plan)
+        by_tenant.set_xlabel(f"Room, {unit}")
+        for axes in by_size, by_tenant:
+            axes.set_ylim(0, 1.02)
+            axes.yaxis.set_major_formatter(PercentFormatter(1))
+            _count_along_x(axes)
+
+
+def _draw_sizes(axes: Axes, advice: Advice) -> None:
+    sizes, ratios = zip(*advice.hit_ratios.items(), strict=True)
+    axes.plot(sizes, ratios, "o-", color=_POLICY_COLORS["reserved"], label="default settings")
+    axes.axhline(advice.unlimited_hit_ratio, color=_FLOOD_COLOR, linestyle=":", label="an unlimited cache")
+    axes.set_xlim(left=0)
+    axes.set_title("Hit ratio by the cache's size")
+    axes.legend(loc="lower right")
+
+
+def _draw_curves(axes: Axes, plan: Plan) -> None:
     labels = unique_labels(plan.curves)
     tenants = list(plan.reserves or plan.curves)[:10]
+    lines: list[Artist] = []
+    for position, tenant in enumerate(tenants):
+        curve, color = plan.curves[tenant], colormaps["tab10"](position)
+        steps = curve.steps()
+        rooms = [room for room, _ in steps] + [plan.maxsize]
+        ratios = [hits / curve.requests for _, hits in [*steps, steps[-1]]]
+        lines += axes.step(rooms, ratios, where="post", color=color)
+        if tenant in plan.reserves:
+            axes.plot(plan.reserves[tenant], plan.hit_ratio(tenant), "o", color=color, clip_on=False)
+    scope = f", {len(tenants)} of {len(plan.curves):,}" if len(plan.curves) > len(tenants) else ""
+    axes.set_title(f"Each tenant in an LRU of its own{scope} (dots: reserves)")
     # A reserve is chosen near the knee, which the whole range would squeeze into a corner.
-    widest = min(plan.maxsize, 3 * max(plan.reserves.values(), default=plan.maxsize))
-    with saved_figure(path, 10, 5) as figure:
-        axes = figure.subplots()
-        lines: list[Artist] = []
-        for position, tenant in enumerate(tenants):
-            curve, color = plan.curves[tenant], colormaps["tab10"](position)
-            steps = curve.steps()
-            rooms = [room for room, _ in steps] + [plan.maxsize]
-            ratios = [1 - hits / curve.requests for _, hits in [*steps, steps[-1]]]
-            lines += axes.step(rooms, ratios, where="post", color=color)
-            if tenant in plan.reserves:
-                axes.plot(plan.reserves[tenant], 1 - plan.hit_ratio(tenant), "o", color=color, clip_on=False)
-        scope = (
-            f", for {len(tenants)} of {len(plan.curves):,} tenants" if len(plan.curves) > len(tenants) else ""
-        )
-        axes.set_title(f"Miss-ratio curves and proposed reserves (dots){scope}")
-        axes.set_xlabel("Room, in the trace's unit of size" if sizes else "Room, in entries")
-        axes.set(xlim=(0, widest), ylim=(0, 1.02), ylabel="Miss ratio under LRU")
-        axes.yaxis.set_major_formatter(PercentFormatter(1))
-        _count_along_x(axes)
-        _legend(axes, lines, [labels[tenant] for tenant in tenants])
+    axes.set_xlim(0, min(plan.maxsize, 3 * max(plan.reserves.values(), default=plan.maxsize)))
+    _legend(axes, lines, [labels[tenant] for tenant in tenants])
 
 
 def _largest_holders(simulation: Simulation) -> list[Hashable]:

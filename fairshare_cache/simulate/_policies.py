@@ -3,120 +3,136 @@
 import heapq
 from array import array
 from collections import Counter
-from collections.abc import Callable, Hashable, Mapping
-from typing import Protocol
+from collections.abc import Hashable, Iterator, Mapping
+from typing import Any, Protocol
 
-from cachetools import Cache, LRUCache
+from cachetools import Cache, LRUCache, TLRUCache
 
 from fairshare_cache import NoRoomError, ReservedCache
 
+from ._requests import FOREVER, InputError
 from ._workload import Workload
 
 
 class Policy(Protocol):
-    def request(self, owner: int, entry: int, size: float) -> bool:
-        """Whether it is a hit."""
+    def replay(self) -> Iterator[tuple[int, bool]]:
+        """The owner of each lookup, and whether it is a hit."""
 
 
-def size_function(workload: Workload) -> Callable[[float], float] | None:
-    """The `getsizeof` of a simulated cache, whose values are their own sizes."""
-    return None if workload.sizes is None else float
+class _RealCaches:
+    """Replays through real mappings, whose values are their own sizes and whose clock is the trace's."""
+
+    def __init__(self, workload: Workload) -> None:
+        self._workload = workload
+        self._getsizeof = float if workload.has_sizes else None
+        self._caches: list[Cache[Any, float]] = []  # by owner
+        self._now = 0.0
+        self._ttl = FOREVER
+
+    def replay(self) -> Iterator[tuple[int, bool]]:
+        tenants, caches = self._workload.tenants, self._caches
+        for owner, entry, size, time, ttl, is_lookup in self._workload:
+            self._now, self._ttl = time, ttl
+            cache, key = caches[owner], (tenants[owner], entry)
+            hit = bool(is_lookup) and cache.get(key) is not None
+            if not hit:
+                if ttl and size <= cache.maxsize and cache.maxsize:
+                    try:
+                        cache[key] = size
+                    except NoRoomError:
+                        pass
+                elif not is_lookup:
+                    cache.pop(key, None)
+            if is_lookup:
+                yield owner, hit
+
+    def _lru(self, maxsize: float) -> Cache[Any, float]:
+        if not self._workload.ttls:
+            return LRUCache(maxsize, self._getsizeof)
+        return TLRUCache(maxsize, lambda key, size, now: now + self._ttl, lambda: self._now, self._getsizeof)
 
 
-class Reserved:
-    def __init__(self, workload: Workload, cache: ReservedCache[tuple[Hashable, int], float]) -> None:
-        self._tenants = workload.tenants
-        self._cache = cache
+class Reserved(_RealCaches):
+    def __init__(self, workload: Workload, maxsize: int, **settings: Any) -> None:
+        super().__init__(workload)
+        if workload.ttls:
+            settings.update(ttl=lambda key, size: self._ttl, timer=lambda: self._now)
+        try:
+            self._cache: ReservedCache[Any, float] = ReservedCache(maxsize, self._getsizeof, **settings)
+        except (TypeError, ValueError) as error:
+            raise InputError(str(error)) from None
+        self._caches = [self._cache] * len(workload.tenants)
 
-    def request(self, owner: int, entry: int, size: float) -> bool:
-        key = self._tenants[owner], entry
-        if self._cache.get(key) is not None:
-            return True
-        if size <= self._cache.maxsize:
-            try:
-                self._cache[key] = size
-            except NoRoomError:
-                pass
-        return False
+    def reserves(self) -> dict[Hashable, float]:
+        return {tenant: stats.reserve for tenant, stats in self._cache.tenant_stats().items()}
 
     def holdings(self) -> Mapping[Hashable, float]:
         return {tenant: stats.size for tenant, stats in self._cache.tenant_stats().items() if stats.size}
 
 
-class _Lru(LRUCache[int, float]):
-    def request(self, entry: int, size: float) -> bool:
-        if self.get(entry) is not None:
-            return True
-        if size <= self.maxsize:
-            self[entry] = size
-        return False
-
-
-class SharedLru:
+class SharedLru(_RealCaches):
     def __init__(self, workload: Workload, maxsize: int) -> None:
-        self._workload = workload
-        self._cache = _Lru(maxsize, size_function(workload))
-
-    def request(self, owner: int, entry: int, size: float) -> bool:
-        return self._cache.request(entry, size)
+        super().__init__(workload)
+        self._cache = self._lru(maxsize)
+        self._caches = [self._cache] * len(workload.tenants)
 
     def holdings(self) -> Mapping[Hashable, float]:
         held: dict[Hashable, float] = {}
-        for entry in self._cache:
-            tenant = self._workload.tenants[self._workload.owners[entry]]
-            # LRUCache's own lookup would count as a use.
-            held[tenant] = held.get(tenant, 0) + Cache.__getitem__(self._cache, entry)
+        for key in self._cache:
+            # The LRU's own lookup would count as a use.
+            held[key[0]] = held.get(key[0], 0) + Cache.__getitem__(self._cache, key)
         return held
 
 
-class LruPerTenant:
+class LruPerTenant(_RealCaches):
     """A named tenant's cache has the size of its reserve, and the others split the rest equally."""
 
     def __init__(self, workload: Workload, maxsize: int, reserves: Mapping[Hashable, float]) -> None:
+        super().__init__(workload)
         tenants = workload.tenants
         rooms = [reserves.get(tenant, 0) for tenant in tenants]
-        busiest_first = [owner for owner, _ in Counter(owner for owner, _, _ in workload).most_common()]
+        busiest_first = [owner for owner, _ in Counter(step[0] for step in workload).most_common()]
         sharers = [owner for owner in busiest_first if tenants[owner] not in reserves] or busiest_first
         share, left_over = divmod(int(maxsize - sum(reserves.values())), len(sharers))
         for rank, owner in enumerate(sharers):
             rooms[owner] += share + (rank < left_over)
-        self._caches = {
-            owner: _Lru(room, size_function(workload)) for owner, room in enumerate(rooms) if room
-        }
-
-    def request(self, owner: int, entry: int, size: float) -> bool:
-        return owner in self._caches and self._caches[owner].request(entry, size)
+        no_room = self._lru(0)
+        self._caches = [self._lru(room) if room else no_room for room in rooms]
 
 
 class Belady:
-    """Evicts the entry needed last. With equal sizes, no cache that stores every miss has more hits."""
+    """Evicts the entry needed last, and keeps none that expires or is overwritten before it is needed.
+
+    With equal sizes and no lifetimes, no cache that stores every miss has more hits.
+    """
 
     def __init__(self, workload: Workload, maxsize: int) -> None:
+        self._workload = workload
         self._maxsize = maxsize
-        self._never = len(workload)
-        self._requests = enumerate(_next_uses(workload))
-        # An entry goes by the position of its next request, so a request hits if its own position is held.
-        self._held: dict[int, float] = {}
+        # An entry goes by the position of its next lookup, so a lookup hits if its own position is held.
+        self._held: dict[int, tuple[float, float]] = {}
         self._farthest_first: list[int] = []
         self._used: float = 0
 
-    def request(self, owner: int, entry: int, size: float) -> bool:
-        position, next_use = next(self._requests)
-        hit = position in self._held
-        if hit:
-            size = self._held.pop(position)
-            self._used -= size
-        elif size > self._maxsize:
-            return False
-        else:
-            while self._held and self._used + size > self._maxsize:
-                self._used -= self._held.pop(-heapq.heappop(self._farthest_first))
-        if next_use != self._never:
-            self._hold(next_use, size)
-        return hit
+    def replay(self) -> Iterator[tuple[int, bool]]:
+        workload, never = self._workload, len(self._workload.entries)
+        for position, (step, next_use) in enumerate(zip(workload, _next_uses(workload), strict=True)):
+            owner, _, size, time, ttl, is_lookup = step
+            deadline = time + ttl
+            hit = position in self._held
+            if hit:
+                size, deadline = self._held.pop(position)
+                self._used -= size
+            if hit or (ttl and size <= self._maxsize):
+                while self._held and self._used + size > self._maxsize:
+                    self._used -= self._held.pop(-heapq.heappop(self._farthest_first))[0]
+                if next_use != never and (deadline == FOREVER or workload.times[next_use] < deadline):
+                    self._hold(next_use, size, deadline)
+            if is_lookup:
+                yield owner, hit
 
-    def _hold(self, next_use: int, size: float) -> None:
-        self._held[next_use] = size
+    def _hold(self, next_use: int, size: float, deadline: float) -> None:
+        self._held[next_use] = size, deadline
         self._used += size
         heapq.heappush(self._farthest_first, -next_use)
         # Past positions sink to the bottom of the heap and would pile up there.
@@ -125,11 +141,12 @@ class Belady:
 
 
 def _next_uses(workload: Workload) -> "array[int]":
-    never = len(workload)
+    """For each step, where its entry is next looked up, unless a write comes first."""
+    never = len(workload.entries)
     upcoming = array("I", [never]) * len(workload.owners)
-    next_uses = array("I", [never]) * len(workload)
-    for position in reversed(range(len(workload))):
+    next_uses = array("I", [never]) * never
+    for position in reversed(range(never)):
         entry = workload.entries[position]
         next_uses[position] = upcoming[entry]
-        upcoming[entry] = position
+        upcoming[entry] = position if workload.is_lookup[position] else never
     return next_uses

@@ -7,7 +7,7 @@ from typing import Self
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
 
-from ._requests import Request
+from ._requests import Event
 
 _UPDATE_EVERY = 10_000
 
@@ -15,7 +15,7 @@ _UPDATE_EVERY = 10_000
 class ProgressDisplay:
     def __init__(self) -> None:
         self._progress = Progress(
-            TextColumn("{task.description:<14}"),
+            TextColumn("{task.description:<16}"),
             BarColumn(),
             TextColumn("{task.completed:,.0f} requests"),
             TimeElapsedColumn(),
@@ -34,11 +34,11 @@ class ProgressDisplay:
         if self._progress.live.is_started:
             self._progress.stop()
 
-    def count(self, requests: Iterable[Request]) -> Iterator[Request]:
-        for position, request in enumerate(requests):
+    def count(self, events: Iterable[Event]) -> Iterator[Event]:
+        for position, event in enumerate(events):
             if position % _UPDATE_EVERY == 0:
                 self._progress.update(self._task, completed=position)
-            yield request
+            yield event
 
     def show(self, title: str, done: int, total: int) -> None:
         # Rich stops the clock of a task that reaches its total, and more policies are to come.

@@ -7,11 +7,8 @@ from dataclasses import dataclass, field
 from itertools import islice, pairwise
 from typing import Any
 
-from fairshare_cache import ReservedCache
-
 from ._floods import FLOOD_RATE
-from ._policies import Belady, LruPerTenant, Policy, Reserved, SharedLru, size_function
-from ._requests import InputError
+from ._policies import Belady, LruPerTenant, Policy, Reserved, SharedLru
 from ._tenants import unique_labels
 from ._workload import Workload, with_flood
 
@@ -69,7 +66,7 @@ class Simulation:
 
     @property
     def flood_owner(self) -> int | None:
-        return len(self.workload.tenants) - 1 if self.flood else None
+        return self.workload.flood_owner
 
     def own_hit_ratio(self, policy: str) -> float:
         """The hit ratio of the trace's own requests after the warm-up."""
@@ -105,23 +102,21 @@ def simulate(
     *,
     reserves: Mapping[Hashable, float | str] | None = None,
     default_reserve: float | str | None = None,
+    limits: Mapping[Hashable, float | str] | None = None,
     flood: str | None = None,
     seed: int = 0,
     periods: int = 100,
     track_holders: bool = False,
     on_progress: OnProgress = lambda title, done, total: None,
 ) -> Simulation:
-    workload = with_flood(calm, flood, maxsize, seed) if flood else calm
-    try:
-        cache: ReservedCache[tuple[Hashable, int], float] = ReservedCache(
-            maxsize, size_function(workload), reserves=reserves, default_reserve=default_reserve, seed=seed
-        )
-    except (TypeError, ValueError) as error:
-        raise InputError(str(error)) from None
-    fixed = {tenant: stats.reserve for tenant, stats in cache.tenant_stats().items()}
+    workload = with_flood(calm, flood, maxsize, seed, calm.warmup) if flood else calm
+    reserved = Reserved(
+        workload, maxsize, reserves=reserves, default_reserve=default_reserve, limits=limits, seed=seed
+    )
+    fixed = {tenant: amount for tenant, amount in reserved.reserves().items() if tenant in (reserves or ())}
     # Built one at a time, so that each is freed before the next.
     policies: dict[str, Callable[[], Policy]] = {
-        "reserved": lambda: Reserved(workload, cache),
+        "reserved": lambda: reserved,
         "lru": lambda: SharedLru(workload, maxsize),
         "lru_per_tenant": lambda: LruPerTenant(workload, maxsize, fixed),
         "belady": lambda: Belady(workload, maxsize),
@@ -133,29 +128,30 @@ def simulate(
     calm_lru = outcomes["lru"]
     if flood:
         calm_lru = _replay(calm, SharedLru(calm, maxsize), "LRU, no flood", periods, False, on_progress)
-    final_reserves = {tenant: stats.reserve for tenant, stats in cache.tenant_stats().items()}
-    return Simulation(workload, maxsize, flood, outcomes, final_reserves, calm_lru)
+    return Simulation(workload, maxsize, flood, outcomes, reserved.reserves(), calm_lru)
 
 
 def _replay(
     workload: Workload, policy: Policy, title: str, periods: int, track_holders: bool, on_progress: OnProgress
 ) -> Outcome:
     outcome = Outcome()
-    requests = iter(workload)
-    flood_owner = None if workload.flood_start is None else len(workload.tenants) - 1
+    lookups = policy.replay()
+    warmup, total = workload.warmup, len(workload)
     for (_, start), (own_end, end) in pairwise(_period_ends(workload, periods)):
         tally = Tally()
-        for owner, entry, size in islice(requests, end - start):
+        for owner, hit in islice(lookups, end - start):
             tally.requests[owner] += 1
-            if policy.request(owner, entry, size):
+            if hit:
                 tally.hits[owner] += 1
-        stage = outcome.warmup if end <= workload.warmup else outcome.after_warmup
+        stage = outcome.warmup if end <= warmup else outcome.after_warmup
         stage.requests.update(tally.requests)
         stage.hits.update(tally.hits)
         held = policy.holdings() if track_holders and isinstance(policy, Reserved | SharedLru) else {}
         largest = dict(heapq.nlargest(_HOLDERS_KEPT, held.items(), key=lambda holder: holder[1]))
-        outcome.periods.append(Period(own_end, tally.hit_ratio(flood_owner), sum(held.values()), largest))
-        on_progress(title, end, len(workload))
+        outcome.periods.append(
+            Period(own_end, tally.hit_ratio(workload.flood_owner), sum(held.values()), largest)
+        )
+        on_progress(title, end, total)
     return outcome
 
 

@@ -9,7 +9,9 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
+from ._advice import ENOUGH_HITS, Advice, Trial
 from ._planner import Plan
+from ._requests import FOREVER
 from ._simulation import POLICY_TITLES, Simulation
 from ._tenants import printable, unique_labels
 
@@ -18,11 +20,7 @@ _MIN_WIDTH = 80
 _UNLIMITED_WIDTH = 200
 
 
-def warn(message: str) -> None:
-    print(f"fairshare-cache: warning: {printable(message)}", file=sys.stderr)
-
-
-def print_simulation(simulation: Simulation, top: int) -> None:
+def print_simulation(simulation: Simulation, top: int, recorded_hit_ratio: float | None) -> None:
     workload, flood_owner = simulation.workload, simulation.flood_owner
     tallies = [
         outcome.after_warmup if simulation.flood else outcome.whole
@@ -54,7 +52,8 @@ def print_simulation(simulation: Simulation, top: int) -> None:
         add_row(labels[flood_owner], [flood_owner])
 
     console = _console()
-    console.print(_scope(len(workload), len(labels), simulation.maxsize, workload.sizes is not None))
+    console.print(_scope(len(workload), len(labels), simulation.maxsize, workload.has_sizes))
+    _print_recorded(console, recorded_hit_ratio)
     if simulation.flood:
         console.print(
             f"Hit ratios during the {simulation.flood} flood, which starts after request {workload.warmup:,}:"
@@ -62,18 +61,68 @@ def print_simulation(simulation: Simulation, top: int) -> None:
     else:
         console.print("Hit ratios:")
     console.print(table)
-    if workload.sizes is not None:
-        console.print("With sizes, Belady's rule is a yardstick and not the optimum.")
+    if workload.has_sizes or any(0 < ttl < FOREVER for ttl in workload.ttls):
+        console.print("With sizes or lifetimes, Belady's rule is a yardstick and not the optimum.")
     if simulation.flood:
         console.print(_verdict(simulation))
 
 
-def print_plan(plan: Plan, top: int, *, sizes: bool) -> None:
+def print_advice(advice: Advice, top: int, recorded_hit_ratio: float | None, *, sizes: bool) -> None:
+    plan, console = advice.plan, _console()
+    requests = sum(curve.requests for curve in plan.curves.values())
+    console.print(_scope(requests, len(plan.curves), plan.maxsize, sizes))
+    _print_recorded(console, recorded_hit_ratio)
+    console.print("\nHow large should the cache be?", style="bold")
+    _print_sizes(console, advice)
+    console.print("\nDo you need fixed reserves?", style="bold")
+    if not plan.reserves:
+        console.print("No. No tenant asks for a key again soon enough for a reserve to help.")
+    elif advice.trial is None:
+        console.print("The trace is too short to tell.")
+    else:
+        _print_trial(console, advice.trial)
+    console.print("\nWhich reserves, if you set them?", style="bold")
+    _print_plan(console, plan, top)
+    console.print()
+
+
+def _print_recorded(console: Console, hit_ratio: float | None) -> None:
+    if hit_ratio is not None:
+        console.print(f"The cache that was recorded had a hit ratio of {hit_ratio:.1%}.")
+
+
+def _print_sizes(console: Console, advice: Advice) -> None:
+    if advice.suggested_maxsize is None:
+        console.print("No size would help: no key is asked for again while it could be cached.")
+        return
+    console.print(
+        f"About {advice.suggested_maxsize:,} gets {ENOUGH_HITS:.0%} of the hits of an unlimited cache."
+    )
+    table = _table("maxsize", "Hit ratio")
+    for size, ratio in advice.hit_ratios.items():
+        table.add_row(f"{size:,}", f"{ratio:.1%}", style="bold" if size == advice.plan.maxsize else None)
+    table.add_row("unlimited", f"{advice.unlimited_hit_ratio:.1%}")
+    console.print(table)
+
+
+def _print_trial(console: Console, trial: Trial) -> None:
+    if trial.plan_is_better:
+        console.print("Yes, if a tenant may flood the cache: the plan then beats the default.")
+    else:
+        console.print("No. The plan is no better than the default, so set reserves only as a guarantee.")
+    table = _table(f"Last {trial.requests:,} requests", "Default", "Planned")
+    for kind, default in trial.default.items():
+        name = "as they are" if kind == "calm" else f"with a {kind} flood"
+        table.add_row(name, f"{default:.1%}", f"{trial.planned[kind]:.1%}")
+    console.print(table)
+
+
+def _print_plan(console: Console, plan: Plan, top: int) -> None:
     labels = unique_labels(plan.curves)
     tenants = sorted(
         plan.curves, key=lambda tenant: (-plan.reserves.get(tenant, 0), -plan.curves[tenant].requests)
     )
-    table = _table("Tenant", "Requests", "Assured\nreserve", "Hit ratio\nin reserve", "Hit ratio\nin maxsize")
+    table = _table("Tenant", "Requests", "Reserve", "Hit ratio\nin reserve", "Hit ratio\nin maxsize")
 
     def add_row(name: str, group: slice, style: str | None = None) -> None:
         curves = {tenant: plan.curves[tenant] for tenant in tenants[group]}
@@ -91,16 +140,9 @@ def print_plan(plan: Plan, top: int, *, sizes: bool) -> None:
     table.add_section()
     add_row("All", slice(None), "bold")
 
-    console = _console()
-    console.print(
-        _scope(sum(curve.requests for curve in plan.curves.values()), len(tenants), plan.maxsize, sizes)
-    )
     console.print(table)
     console.print("A reserve is guaranteed room. The hit ratios are estimates: what the tenant")
     console.print("would get on this trace from an LRU cache of that size, all to itself.")
-    if not plan.reserves:
-        console.print("No tenant asks for a key again soon enough for a reserve to help.")
-    console.print()
 
 
 def _verdict(simulation: Simulation) -> str:

@@ -2,71 +2,123 @@
 
 from array import array
 from collections.abc import Hashable, Iterable, Iterator
-from dataclasses import dataclass
-from itertools import count, repeat
+from dataclasses import dataclass, field, replace
+from itertools import compress, count, islice, repeat
 
-from ._floods import FLOOD_TENANT, flooded
-from ._requests import Request
+from ._floods import FLOOD_RATE, FLOOD_TENANT, flood_keys
+from ._requests import FOREVER, Event, Request
 
 _WARMUP_DIVISOR = 5
 
+Step = tuple[int, int, float, float, float, int]
+"""An `Event` whose tenant and key are numbers: owner, entry, size, time, ttl and is_lookup."""
 
-@dataclass(frozen=True)
+
+@dataclass
 class Workload:
-    """Request i is for entry `entries[i]`, whose tenant is `tenants[owners[entries[i]]]`."""
+    """Step i is for entry `entries[i]`, whose tenant is `tenants[owners[entries[i]]]`.
 
-    tenants: list[Hashable]
-    owners: "array[int]"
-    entries: "array[int]"
-    sizes: "array[float] | None"
+    A column stays empty for as long as it has nothing to say. The length counts only the lookups.
+    """
+
+    has_sizes: bool
+    tenants: list[Hashable] = field(default_factory=list)
+    owners: "array[int]" = field(default_factory=lambda: array("I"))
+    entries: "array[int]" = field(default_factory=lambda: array("I"))
+    sizes: "array[float]" = field(default_factory=lambda: array("d"))
+    times: "array[float]" = field(default_factory=lambda: array("d"))
+    ttls: "array[float]" = field(default_factory=lambda: array("d"))
+    is_lookup: bytearray = field(default_factory=bytearray)
     flood_start: int | None = None
-    """Where the flood begins. Its tenant is the last of `tenants`."""
+    """How many lookups come before the flood. Its tenant is the last of `tenants`."""
 
     def __len__(self) -> int:
-        return len(self.entries)
+        return self.is_lookup.count(1)
 
-    def __iter__(self) -> Iterator[tuple[int, int, float]]:
-        """Each request's owner, entry and size."""
-        sizes = repeat(1) if self.sizes is None else self.sizes
-        return zip(map(self.owners.__getitem__, self.entries), self.entries, sizes, strict=False)
+    def __iter__(self) -> Iterator[Step]:
+        return zip(
+            map(self.owners.__getitem__, self.entries),
+            self.entries,
+            self.sizes or repeat(1),
+            self.times or repeat(0),
+            self.ttls or repeat(FOREVER),
+            self.is_lookup,
+            strict=False,
+        )
 
     @property
     def warmup(self) -> int:
         return len(self) // _WARMUP_DIVISOR if self.flood_start is None else self.flood_start
 
+    @property
+    def flood_owner(self) -> int | None:
+        return None if self.flood_start is None else len(self.tenants) - 1
 
-def load(requests: Iterable[Request], *, sizes: bool) -> Workload:
-    owners, entries, all_sizes = array("I"), array("I"), array("d")
+    def append(self, entry: int, size: float, time: float, ttl: float, is_lookup: int) -> None:
+        if self.ttls or ttl != FOREVER:
+            if not self.ttls:  # until now, time made no difference
+                self.times = array("d", [time]) * len(self.entries)
+                self.ttls = array("d", [FOREVER]) * len(self.entries)
+            self.times.append(time)
+            self.ttls.append(ttl)
+        if self.has_sizes:
+            self.sizes.append(size)
+        self.entries.append(entry)
+        self.is_lookup.append(is_lookup)
+
+    def part(self, start: int, end: int | None = None) -> "Workload":
+        """The steps from lookup number `start` to just before number `end`."""
+        steps = slice(self._position(start), None if end is None else self._position(end))
+        return replace(
+            self,
+            entries=self.entries[steps],
+            sizes=self.sizes[steps],
+            times=self.times[steps],
+            ttls=self.ttls[steps],
+            is_lookup=self.is_lookup[steps],
+        )
+
+    def _position(self, lookups: int) -> int:
+        return next(islice(compress(count(), self.is_lookup), lookups, None), len(self.entries))
+
+
+def load(events: Iterable[Event | Request], *, sizes: bool, ttl: float | None = None) -> Workload:
+    """With `ttl`, all that is stored lives that long."""
+    workload = Workload(sizes)
+    owners = workload.owners
     numbering: dict[Hashable, tuple[int, dict[Hashable, int]]] = {}
-    for tenant, key, size in requests:
+    for event in events:
+        tenant, key, size, time, own_ttl, is_lookup = event if isinstance(event, Event) else Event(*event)
         if tenant not in numbering:
             numbering[tenant] = len(numbering), {}
         owner, known = numbering[tenant]
         entry = known.setdefault(key, len(owners))
         if entry == len(owners):
             owners.append(owner)
-        entries.append(entry)
-        if sizes:
-            all_sizes.append(size)
-    return Workload(list(numbering), owners, entries, all_sizes if sizes else None)
+        workload.append(entry, size, time, own_ttl if ttl is None or not own_ttl else ttl, is_lookup)
+    workload.tenants = list(numbering)
+    return workload
 
 
-def with_flood(calm: Workload, kind: str, maxsize: int, seed: int) -> Workload:
-    """The flood's entries have the mean size of the trace's requests."""
-    size = max(1, round(sum(calm.sizes) / len(calm))) if calm.sizes else 1
-    flood_owner, first_flood_entry = len(calm.tenants), len(calm.owners)
-    entries, sizes = array("I"), array("d")
-    # Numbered as they come, since a hog in a huge cache draws from more keys than it ever asks for.
-    hog_keys: dict[Hashable, int] = {}
-    own = map(Request._make, calm)
-    for owner, key, request_size in flooded(own, kind, maxsize, calm.warmup, seed, size=size, tenant=None):
-        assert isinstance(key, int)
-        if owner is None:
-            key = first_flood_entry + (hog_keys.setdefault(key, len(hog_keys)) if kind == "hog" else key)
-        entries.append(key)
-        if calm.sizes:
-            sizes.append(request_size)
-    owners = calm.owners + array("I", [flood_owner]) * (max(entries) + 1 - first_flood_entry)
+def with_flood(calm: Workload, kind: str, maxsize: int, seed: int, start: int) -> Workload:
+    """The flood's entries have the trace's mean size, and the lifetime of its latest entry."""
+    flood_size = max(1, round(sum(calm.sizes) / len(calm.sizes))) if calm.sizes else 1
     names = (FLOOD_TENANT if number == 1 else f"{FLOOD_TENANT}-{number}" for number in count(1))
     name = next(name for name in names if name not in calm.tenants)
-    return Workload([*calm.tenants, name], owners, entries, sizes or None, calm.warmup)
+    flooded = Workload(calm.has_sizes, [*calm.tenants, name], flood_start=start)
+    keys = flood_keys(kind, int(maxsize / flood_size), seed)
+    if kind == "hog":
+        # Numbered as they come, since in a huge cache it draws from more keys than it ever asks for.
+        numbers: dict[int, int] = {}
+        keys = (numbers.setdefault(key, len(numbers)) for key in keys)
+    first_flood_entry, lookups, flood_ttl = len(calm.owners), 0, FOREVER
+    for _, entry, size, time, ttl, is_lookup in calm:
+        flood_ttl = ttl or flood_ttl
+        lookups += is_lookup
+        if is_lookup and lookups > start:
+            for key in islice(keys, FLOOD_RATE):
+                flooded.append(first_flood_entry + key, flood_size, time, flood_ttl, True)
+        flooded.append(entry, size, time, ttl, is_lookup)
+    flood_entries = max(flooded.entries) + 1 - first_flood_entry
+    flooded.owners = calm.owners + array("I", [len(calm.tenants)]) * flood_entries
+    return flooded

@@ -9,7 +9,6 @@ import matplotlib
 import pytest
 
 from fairshare_cache import ReservedCache, __version__
-from fairshare_cache.__main__ import main
 
 AWKWARD_NAMES = [
     "[bold]x[/red]",
@@ -27,20 +26,6 @@ AWKWARD_NAMES = [
 def in_a_folder_with_a_trace(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     write_trace((tenant, turn % keys) for turn in range(100) for tenant, keys in [("acme", 10), ("a=b", 5)])
-
-
-@pytest.fixture
-def run(capsys):
-    def run(command, status=0):
-        try:
-            returned = main(command.split())
-        except SystemExit as exit:
-            returned = exit.code
-        output = capsys.readouterr()
-        assert returned == status, output.err
-        return output
-
-    return run
 
 
 def write_trace(rows):
@@ -97,7 +82,7 @@ def test_record_plan_and_configure_with_integer_tenants(run, tmp_path):
 def test_thousands_of_tenants_fit_on_a_screen(run, command):
     write_trace((f"tenant-{number}", 0) for number in range(3_000))
     lines = run(f"{command} t.csv --maxsize 50").out.splitlines()
-    assert len(lines) < 40 and max(map(len, lines)) <= 80
+    assert len(lines) < 50 and max(map(len, lines)) <= 80
     assert any(line.startswith("(2,980 more)") for line in lines)
 
 
@@ -140,6 +125,10 @@ def test_a_reserve_for_an_absent_tenant_draws_a_warning(run):
         ("simulate t.csv --maxsize 5 --reserve acme=0.2", "20%"),
         ("simulate t.csv --maxsize 5 --reserve acme=lots", "lots"),
         ("simulate t.csv --maxsize 5 --reserve acme=1 --reserve acme=2", "twice"),
+        ("simulate t.csv --maxsize 5 --limit acme=1 --limit acme=2", "--limit names 'acme' twice"),
+        ("simulate t.csv --maxsize 5 --limit acme=1 --reserve acme=2", "limit"),
+        ("plan t.csv absent.csv", "absent.csv: cannot open it"),
+        ("plan t.csv --tenant-pattern (x) --skip-bad-rows", "every row was skipped. The first: t.csv: row 2"),
         ("simulate t.csv --maxsize 5 --reserves absent.json", "absent.json: cannot read it"),
     ],
 )
@@ -150,7 +139,17 @@ def test_bad_input_gets_one_line(run, arguments, cause):
 
 
 @pytest.mark.parametrize(
-    "option", ["--maxsize 0", "--maxsize nan", "--maxsize 1,000", "--reserve a", "--flood x"]
+    "option",
+    [
+        "--maxsize 0",
+        "--maxsize nan",
+        "--maxsize 1,000",
+        "--reserve a",
+        "--flood x",
+        "--ttl 0",
+        "--ttl nan",
+        "--ttl 5m",
+    ],
 )
 def test_a_bad_option_gets_one_line(run, option):
     [line] = run(f"simulate t.csv --maxsize 5 {option}", status=2).err.splitlines()
@@ -160,6 +159,24 @@ def test_a_bad_option_gets_one_line(run, option):
 @pytest.mark.parametrize("command", ["simulate", "plan"])
 def test_help(run, command):
     assert "--tenant-column" in run(f"{command} --help").out
+
+
+def test_a_limit_holds_a_tenant_down(run):
+    document = json.loads(run("simulate t.csv --maxsize 20 --limit acme=1 --json").out)
+    assert [counts["hits"] for counts in document["policies"]["reserved"]["tenants"].values()] == [0, 95]
+
+
+@pytest.mark.parametrize("flag", ["--te", "--tenant", "--tenant-", "--tenant-c"])
+def test_released_abbreviations_keep_their_meaning(run, flag):
+    assert "Tenants: 11." in run(f"simulate t.csv --max 20 {flag}=key --k tenant --to 3 --sep , --fl hog").out
+
+
+def test_skipped_rows_are_counted_and_the_first_few_shown(run, tmp_path):
+    (tmp_path / "t.jsonl").write_text('{"msg": "started"}\n' * 5 + '{"tenant": "a", "key": 1}\n{"ten')
+    assert "--skip-bad-rows" in run("plan t.jsonl", status=1).err
+    output = run("plan t.jsonl t.csv --skip-bad-rows")
+    assert "Requests: 201." in output.out
+    assert "skipped 6 bad rows" in output.err and output.err.count("t.jsonl: row") == 3
 
 
 def test_version(run):

@@ -8,11 +8,15 @@ import pytest
 from cachetools import LRUCache
 
 from fairshare_cache import SHARED
-from fairshare_cache.simulate import InputError, Request, read_plan
+from fairshare_cache.simulate import InputError, Request, _planner, read_plan
 from fairshare_cache.simulate._curves import measure_curves
 from fairshare_cache.simulate._plan_file import plan_to_json, plan_to_python
-from fairshare_cache.simulate._planner import make_plan
 from fairshare_cache.simulate._tenants import OpaqueTenant
+from fairshare_cache.simulate._workload import load
+
+
+def make_plan(requests, *settings):
+    return _planner.make_plan(load(requests, sizes=True), *settings)
 
 
 def loop(tenant, keys, count, size=1):
@@ -25,7 +29,7 @@ def test_a_curve_equals_an_lru_of_every_size(seed, largest_size):
     draw = random.Random(seed)
     keys = [int(draw.expovariate(0.05)) for _ in range(1_000)]
     requests = [Request("a", key, 1 + key % largest_size) for key in keys]
-    curve = measure_curves(requests, 40)["a"]
+    curve = make_plan(requests, 40).curves["a"]
     for room in range(largest_size, 41):
         lru, hits = LRUCache(room, getsizeof=int), 0
         for _, key, size in requests:
@@ -35,16 +39,17 @@ def test_a_curve_equals_an_lru_of_every_size(seed, largest_size):
 
 
 def test_large_distances_are_rounded_up_a_little():
-    [_, (room, hits)] = measure_curves(loop("a", 3, 9, size=1_000_001), 10**7)["a"].steps()
+    [_, (room, hits)] = make_plan(loop("a", 3, 9, size=1_000_001), 10**7).curves["a"].steps()
     assert 3_000_003 <= room <= 3_000_003 * 1.001 and hits == 6
 
 
-def test_a_scan_needs_memory_for_maxsize_keys_only():
+def test_the_curve_of_a_scan_needs_memory_for_maxsize_keys_only():
+    scan = load((Request("scan", key) for key in range(20_000)), sizes=False)
     tracemalloc.start()
-    curves = measure_curves((Request("scan", key) for key in range(20_000)), 100)
+    curves = measure_curves(scan, 100)
     _, peak = tracemalloc.get_traced_memory()
     tracemalloc.stop()
-    assert curves["scan"].requests == 20_000
+    assert curves[0].requests == 20_000
     assert peak < 100_000
 
 

@@ -13,8 +13,9 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
 from fairshare_cache import SHARED
-from fairshare_cache.simulate import InputError, _recorded, read_trace
-from fairshare_cache.simulate._source import MAX_LINE_LENGTH
+from fairshare_cache.simulate import InputError, read_trace
+from fairshare_cache.simulate._reading import recorded
+from fairshare_cache.simulate._reading.source import MAX_LINE_LENGTH
 from fairshare_cache.simulate._tenants import OpaqueTenant
 
 SAMPLES = Path(__file__).parent / "samples"
@@ -23,16 +24,6 @@ REQUESTS = [("acme", "a", 10), ("zoë", "b", 2500), ("acme", "a", 10)]
 JSON_LINES = "".join(json.dumps({"tenant": t, "key": k, "size": s}) + "\n" for t, k, s in REQUESTS)
 RECORDING_HEADER = '{"format":"fairshare-cache-trace","version":1}\n'
 WIDE_ENCODINGS = ["utf-16", "utf-16-le", "utf-16-be", "utf-32", "utf-32-le", "utf-32-be"]
-
-
-@pytest.fixture
-def read(tmp_path):
-    def read(content, **options):
-        path = tmp_path / "trace"
-        path.write_bytes(content.encode() if isinstance(content, str) else content)
-        return list(read_trace(path, **options))
-
-    return read
 
 
 SPELLINGS = {
@@ -145,7 +136,7 @@ FAULTS = [
     (JSON_LINES + '{"tenant": "a", "Tenant": "b", "key": 1}', {}, "row 4: more than one field"),
     (JSON_LINES + '{"tenant": "a", "tenant": "b", "key": 1}', {}, "row 4: more than one field"),
     ('[{"tenant": "a", "key": 1}]', {}, "row 1: a JSON array"),
-    (RECORDING_HEADER.replace("1", "2"), {}, "row 1: .*format version 2.*reads version 1"),
+    (RECORDING_HEADER.replace("1", "3"), {}, "row 1: .*format version 3.*reads versions 1 and 2"),
     (RECORDING_HEADER + '{"event": "peek"}\n', {}, "row 2: not a recorded hit"),
     (b"PK\x03\x04....", {}, "zip archive or a workbook"),
     (gzip.compress(CLEAN.encode())[:-12], {}, r"row \d: the file is damaged or cut short"),
@@ -158,6 +149,13 @@ def test_a_fault_gets_one_line_with_its_cause(read, content, options, message):
     with pytest.raises(InputError, match=message) as raised:
         read(content, **options)
     assert str(raised.value).isprintable()
+
+
+def test_a_stray_quote_costs_only_its_own_row(read):
+    skipped = []
+    requests = read('tenant,key\na,"1\nb,2\n,3\nc,"4\n4"\nd,5,6\ne,"7\nf,8', on_bad_row=skipped.append)
+    assert [request.tenant for request in requests] == ["b", "c", "f"]
+    assert [str(error).split(": ")[1] for error in skipped] == ["row 2", "row 4", "row 7", "row 8"]
 
 
 def test_the_line_limit_is_exact(read):
@@ -228,7 +226,7 @@ def test_recordings_can_be_joined_and_may_end_in_mid_line(read):
 
 
 def test_a_miss_waits_only_so_long_for_its_store(read, monkeypatch):
-    monkeypatch.setattr(_recorded, "LOOKAHEAD", 2)
+    monkeypatch.setattr(recorded, "LOOKAHEAD", 2)
     events = [("hit", "a", 5), ("miss", "b", None), ("hit", "a", 5), ("hit", "a", 5), ("store", "b", 9)]
     lines = [
         json.dumps({"event": event, "tenant": "t", "key": key, "size": size}) for event, key, size in events

@@ -5,29 +5,38 @@ from collections.abc import Hashable, Iterable, Iterator
 from itertools import chain
 from typing import Any
 
-from ._recorded import RECORDING_FORMAT, read_recording
-from ._requests import Columns, InputError, Request, RowError, fold, parse_size, quoted, require_decoded
-from ._tenants import tenant_from_json
+from .._requests import Event, InputError, quoted
+from .._tenants import tenant_from_json
+from .columns import Columns, fold
+from .recorded import RECORDING_FORMAT, read_recording
+from .report import Report
+from .values import parse_size, parse_time
 
 _ABSENT: Any = object()
 _REPEATED = "(a repeated field)"
 
 
-def read_json_lines(lines: Iterable[str], rows_above: int, columns: Columns) -> Iterator[tuple[int, Request]]:
-    objects = _objects(lines, rows_above)
-    first = next(objects)
+def read_json_lines(
+    lines: Iterable[str], rows_above: int, columns: Columns, report: Report
+) -> Iterator[Event]:
+    objects = _objects(lines, rows_above, report)
+    first = next(objects, None)
+    if first is None:
+        return
     objects = chain([first], objects)
     if first[1].get("format") == RECORDING_FORMAT:
-        yield from read_recording(objects, sizes=columns.size is not None)
+        yield from read_recording(objects, columns, report)
         return
     for row, fields in objects:
         try:
-            yield row, _request(fields, columns)
+            event = _event(fields, columns)
         except InputError as error:
-            raise RowError(row, error) from None
+            report.bad_row(row, error)
+        else:
+            yield event
 
 
-def _objects(lines: Iterable[str], rows_above: int) -> Iterator[tuple[int, dict[str, Any]]]:
+def _objects(lines: Iterable[str], rows_above: int, report: Report) -> Iterator[tuple[int, dict[str, Any]]]:
     is_recording = False
     decode = json.JSONDecoder(object_pairs_hook=_mark_repeats).decode
     for row, line in enumerate(lines, rows_above + 1):
@@ -39,9 +48,11 @@ def _objects(lines: Iterable[str], rows_above: int) -> Iterator[tuple[int, dict[
             if is_recording and not line.endswith("\n"):
                 return  # its writer was killed, or is still at work
             cause = error.msg if isinstance(error, json.JSONDecodeError) else "too deep, or a number too long"
-            raise RowError(row, f"not a JSON object on one line ({cause}): {quoted(line.strip())}") from None
+            report.bad_row(row, f"not a JSON object on one line ({cause}): {quoted(line.strip())}")
+            continue
         if not isinstance(fields, dict):
-            raise RowError(row, f"not a JSON object: {quoted(line.strip())}")
+            report.bad_row(row, f"not a JSON object: {quoted(line.strip())}")
+            continue
         is_recording = is_recording or fields.get("format") == RECORDING_FORMAT
         yield row, fields
 
@@ -54,16 +65,15 @@ def _mark_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
     return fields
 
 
-def _request(fields: dict[str, Any], columns: Columns) -> Request:
-    tenant = _required(fields, "tenant", columns.tenant)
-    if isinstance(tenant, str) and not tenant.isascii():
-        require_decoded(tenant)
+def _event(fields: dict[str, Any], columns: Columns) -> Event:
+    tenant = columns.decoded_tenant_in(tenant_from_json(_required(fields, "tenant", columns.tenant)))
     key = _required(fields, "key", columns.key)
     size = 1
     if columns.size is not None:
         if columns.size_is_required or _find(fields, columns.size) is not _ABSENT:
             size = _required(fields, "size", columns.size)
-    return Request(tenant_from_json(tenant), _hashable(key), parse_size(size))
+    time = 0 if columns.time is None else parse_time(_required(fields, "time", columns.time))
+    return Event(tenant, _hashable(key), parse_size(size), time)
 
 
 def _required(fields: dict[str, Any], role: str, name: str) -> Any:

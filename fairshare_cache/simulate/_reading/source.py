@@ -13,7 +13,9 @@ from collections.abc import Callable, Generator
 from contextlib import ExitStack
 from typing import Any
 
-from ._requests import InputError, RowError, has_undecoded_bytes, quoted
+from .._requests import InputError, quoted
+from .report import Report, RowError
+from .values import has_undecoded_bytes
 
 MAX_LINE_LENGTH = 100_000
 _SNIFFED_BYTES = 512
@@ -40,8 +42,10 @@ _BYTE_ORDER_MARKS = {
 _UNMARKED_ENCODINGS = {"x0x0": "utf-16-le", "0x0x": "utf-16-be", "x000": "utf-32-le", "000x": "utf-32-be"}
 
 
-def read_lines(path: str | os.PathLike[str], encoding: str | None) -> Generator[str, None, None]:
-    """The lines of `path`, or of standard input for "-", with their line ends."""
+def read_lines(
+    path: str | os.PathLike[str], encoding: str | None, report: Report
+) -> Generator[str, None, None]:
+    """The lines of `path`, or of standard input for "-", with their line ends. A skipped one is empty."""
     row = 0
     with ExitStack() as stack:
         try:
@@ -53,9 +57,13 @@ def read_lines(path: str | os.PathLike[str], encoding: str | None) -> Generator[
             while line := text.readline(MAX_LINE_LENGTH + 2):
                 row += 1
                 if len(line) > MAX_LINE_LENGTH and len(line.rstrip("\r\n")) > MAX_LINE_LENGTH:
-                    raise RowError(row, f"the line is longer than {MAX_LINE_LENGTH:,} characters")
+                    report.bad_row(row, f"the line is longer than {MAX_LINE_LENGTH:,} characters")
+                    while line and not line.endswith(("\n", "\r")):
+                        line = text.readline(MAX_LINE_LENGTH)
+                    line = "\n"
                 if "\0" in line:
-                    raise RowError(row, "it holds a NUL byte, so the file is damaged or is not text")
+                    report.bad_row(row, "it holds a NUL byte, so the file is damaged or is not text")
+                    line = "\n"
                 # Files joined with cat have byte-order marks further down too.
                 yield line.lstrip("\ufeff")
         except UnicodeError as error:

@@ -1,0 +1,1 @@
+"""From files of any supported format to a stream of events. `trace.py` is the way in."""
