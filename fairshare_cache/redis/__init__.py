@@ -9,6 +9,7 @@ except ImportError as error:
 
 from ._async_cache import AsyncRedisReservedCache, AsyncRedisTenantView
 from ._cache import RedisReservedCache, RedisTenantView
+from ._health import HealthReport
 from ._layout import LayoutError
 from ._sealing import Codec
 
@@ -16,6 +17,7 @@ __all__ = [
     "AsyncRedisReservedCache",
     "AsyncRedisTenantView",
     "Codec",
+    "HealthReport",
     "LayoutError",
     "RedisReservedCache",
     "RedisTenantView",

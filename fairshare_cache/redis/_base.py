@@ -17,6 +17,7 @@ from .._view import ViewKeys
 from ._async_driver import AsyncDriver
 from ._calls import FunctionEntries
 from ._driver import SyncDriver
+from ._health import HealthReport
 from ._keys import Keys, is_call
 from ._layout import Layout
 from ._sealing import Codec, Sealer
@@ -104,6 +105,10 @@ class CacheBase(RemoteCache, Generic[K, V]):
     def name(self) -> str:
         """The name under which the server holds the cache."""
         return self._server.layout.name
+
+    def health(self) -> HealthReport:
+        """Return what this process has seen of the server, without asking it."""
+        return self._driver.health.report()
 
     def recording(self, path: object) -> NoReturn:
         """Not available on Redis."""

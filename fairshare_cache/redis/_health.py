@@ -1,14 +1,17 @@
-"""Remembering that a server is away, so that callers stop waiting for it, and saying so once."""
+"""A circuit breaker, so that callers stop waiting for a server that has failed, and what operators see."""
 
 import logging
+import os
+import weakref
+from collections.abc import Hashable
+from dataclasses import dataclass
 from time import monotonic
 from typing import Final
 
 import redis
 
-SHORTEST_REST: Final = 0.5
-LONGEST_REST: Final = 30.0
-REST_PER_SECOND_LOST: Final = 5  # so that one caller spends at most a sixth of an outage waiting
+SECONDS_BETWEEN_PROBES: Final = 0.25
+LONGEST_PROBE: Final = 30.0  # after which it counts as lost
 SECONDS_BETWEEN_WARNINGS: Final = 60.0
 
 logger: Final = logging.getLogger("fairshare_cache")
@@ -18,39 +21,61 @@ class NotTriedError(redis.ConnectionError):
     """A request was not sent, because the server has just failed another."""
 
 
-class Health:
-    """It takes no lock: a race costs one extra attempt on the server."""
+@dataclass(frozen=True, slots=True)
+class HealthReport:
+    """What this process has seen of a cache's server. Its caches of one name and address share counts."""
 
-    def __init__(self, name: str, by_shard: bool) -> None:
+    up: bool
+    """False from a request that the server did not answer until the next one that it does."""
+    errors: int
+    """Requests that failed or were refused."""
+    uncached_calls: int
+    """Calls to decorated functions whose results were not cached because of such errors."""
+
+
+class _Record:
+    """Shared, since an async service's errors are exported through a second, synchronous cache."""
+
+    def __init__(self) -> None:
+        self.errors = 0
+        self.uncached_calls = 0
+
+
+_records: weakref.WeakValueDictionary[Hashable, _Record] = weakref.WeakValueDictionary()
+_everyone: "weakref.WeakSet[Health]" = weakref.WeakSet()
+
+
+class Health:
+    """A failure opens a circuit, and only an answer closes it. Meanwhile, probes ask for one.
+
+    It takes no lock: a race costs one extra probe.
+    """
+
+    def __init__(self, name: str, address: Hashable, *, by_shard: bool) -> None:
+        self.failures = 0  # of the kind that opens a circuit
         self._name = name
         self._by_shard = by_shard  # whether shards can fail separately
-        self.away: dict[int, tuple[float, float]] = {}  # when to try again, and the length of the rest
-        self.faults = 0
+        self._record = _records.setdefault((name, address), _Record())
+        self._open: dict[int, float] = {}  # when the next probe of each open circuit is due
         self._outage: dict[None, object] = {}
         self._warned_at: dict[str, float] = {}
+        _everyone.add(self)
 
-    def check(self, shard: int) -> None:
-        """Raise while the shard is resting. After that, let one caller through in each rest."""
-        place = shard if self._by_shard else 0
-        retry_at, rest = self.away.get(place, (0.0, 0.0))
-        if monotonic() < retry_at:
-            raise self.not_tried()
-        if rest:
-            self.away[place] = monotonic() + rest, rest
+    def is_open(self, shard: int) -> bool:
+        return self._circuit(shard) in self._open
 
     def not_tried(self) -> NotTriedError:
         return NotTriedError(f"the server of the cache {self._name!r} has just failed to answer")
 
-    def is_away(self, shard: int) -> bool:
-        return (shard if self._by_shard else 0) in self.away
-
-    def failed(self, shard: int, error: Exception, seconds_lost: float) -> None:
-        if isinstance(error, redis.exceptions.OutOfMemoryError):  # it still serves hits
-            self.warn("memory", "Redis is out of memory, so the cache %r stores nothing: %s", error)
+    def failed(self, shard: int, error: Exception) -> None:
+        """Open the circuit, unless the error is only a refusal."""
+        if _is_refusal(error):
+            self.answered(shard)
+            self.refused(error)
             return
-        rest = min(max(REST_PER_SECOND_LOST * seconds_lost, SHORTEST_REST), LONGEST_REST)
-        self.away[shard if self._by_shard else 0] = monotonic() + rest, rest
-        self.faults += 1
+        self._open.setdefault(self._circuit(shard), 0.0)
+        self.failures += 1
+        self._record.errors += 1
         if self._outage.setdefault(None, mine := object()) is mine:
             logger.warning(
                 "The cache %r cannot use Redis, so decorated functions run uncached until it can: %s: %s",
@@ -59,10 +84,38 @@ class Health:
                 error,
             )
 
+    def refused(self, error: Exception) -> None:
+        """The server answers, and may well serve other requests, so the circuit stays closed."""
+        self._record.errors += 1
+        if isinstance(error, redis.exceptions.OutOfMemoryError):
+            self.warn("memory", "Redis is out of memory, so the cache %r stores nothing: %s", error)
+        else:
+            message = "Redis refused a request of the cache %r, so some calls may run uncached: %s: %s"
+            self.warn("refusal", message, type(error).__name__, error)
+
     def answered(self, shard: int) -> None:
-        self.away.pop(shard if self._by_shard else 0, None)
-        if not self.away and self._outage.pop(None, None):
-            logger.info("The cache %r is using Redis again", self._name)
+        if self._open:
+            self._open.pop(self._circuit(shard), None)
+            if not self._open and self._outage.pop(None, None):
+                logger.info("The cache %r is using Redis again", self._name)
+
+    def begin_probe(self, shard: int) -> bool:
+        """Return whether one is due. If so, the caller must send it."""
+        due = self._open.get(self._circuit(shard))
+        if due is None or monotonic() < due:
+            return False
+        self._open[self._circuit(shard)] = monotonic() + LONGEST_PROBE
+        return True
+
+    def end_probe(self, shard: int) -> None:
+        if self.is_open(shard):
+            self._open[self._circuit(shard)] = monotonic() + SECONDS_BETWEEN_PROBES
+
+    def count_uncached(self) -> None:
+        self._record.uncached_calls += 1
+
+    def report(self) -> HealthReport:
+        return HealthReport(not self._open, self._record.errors, self._record.uncached_calls)
 
     def warn(self, topic: str, message: str, *details: object) -> None:
         """Log a problem that may recur on every call. The message's first field is the cache's name."""
@@ -70,3 +123,23 @@ class Health:
         if last is None or monotonic() - last >= SECONDS_BETWEEN_WARNINGS:
             self._warned_at[topic] = monotonic()
             logger.warning(message, self._name, *details)
+
+    def _circuit(self, shard: int) -> int:
+        return shard if self._by_shard else 0
+
+
+def _is_refusal(error: Exception) -> bool:
+    # A replica or a broken cluster answers too, but will serve nothing.
+    unusable = redis.ReadOnlyError, redis.exceptions.ClusterDownError
+    return isinstance(error, redis.ResponseError) and not isinstance(error, unusable)
+
+
+def _after_fork() -> None:
+    """The parent's probes and counts are not the child's."""
+    for health in _everyone:
+        health._open = dict.fromkeys(health._open, 0.0)
+        health._record.errors = health._record.uncached_calls = 0
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_after_fork)

@@ -146,7 +146,7 @@ class Server:
         error = redis.ResponseError(
             f"the cache {self.layout.name!r} does not stay open on this server ({cause})"
         )
-        self.health.failed(shard, error, 0)
+        self.health.failed(shard, error)
         return error
 
     def _note_damage(self, reply: list[bytes]) -> None:

@@ -11,13 +11,13 @@ if os.environ.get("FAIRSHARE_REQUIRE_REDIS") != "1":
 from fairshare_cache.redis import AsyncRedisReservedCache, RedisReservedCache, _scripts
 
 from .audit import Shard, audit
-from .servers import Server, cluster_of
+from .servers import Server, cluster_of, program
 from .tools import SECRET
 
 
 @pytest.fixture(scope="session")
 def installed():
-    if shutil.which("redis-server") is None:
+    if shutil.which(program()) is None:
         if os.environ.get("FAIRSHARE_REQUIRE_REDIS") == "1":
             pytest.fail("redis-server is not installed, and FAIRSHARE_REQUIRE_REDIS=1")
         pytest.skip("redis-server is not installed")

@@ -6,7 +6,7 @@ import pytest
 import redis
 
 from fairshare_cache import reserved_cache
-from fairshare_cache.redis import _async_driver, _health
+from fairshare_cache.redis import _connections, _exchange, _health
 
 from ..support import PATIENCE, Clock, fill, held, in_thread
 from .audit import audit, shards_of
@@ -15,8 +15,9 @@ from .tools import Gate, waiters
 
 
 @pytest.fixture
-def rest_clock(monkeypatch):
-    """The clock by which a failed server is left alone."""
+def probe_clock(monkeypatch):
+    """The clock by which probes are due. The caller that starts one waits until it has ended."""
+    monkeypatch.setattr(_exchange, "WAIT_FOR_PROBE", PATIENCE)
     monkeypatch.setattr(_health, "monotonic", clock := Clock())
     return clock
 
@@ -26,20 +27,20 @@ def levels(caplog):
 
 
 @pytest.mark.parametrize("fault", ["stopped", "hung"])
-def test_functions_compute_while_the_server_is_away(make, server, caplog, rest_clock, fault):
+def test_functions_compute_while_the_server_is_away(make, server, caplog, probe_clock, fault):
     caplog.set_level(logging.INFO, "fairshare_cache")
     cache = make(timeout=0.5, lease=1000)
     load = reserved_cache(cache=cache, name="load")(lambda key: key)
     cache.open()
     with getattr(server, fault)():
         assert [load(key) for key in range(50)] == list(range(50)) and load.cache_info().misses == 50
-        assert cache._driver.health.faults == 1, "only the first call waited for the server"
-        rest_clock.now += 60
-        assert [load(0), load(0)] == [0, 0] and cache._driver.health.faults == 2
+        assert cache._driver.health.failures == 2, "only the first call and one probe went to the server"
+        probe_clock.now += 60
+        assert [load(0), load(0)] == [0, 0] and cache._driver.health.failures == 3
         for operation in lambda: cache["key"], lambda: load.cache_invalidate(1), load.cache_clear:
             with pytest.raises((redis.ConnectionError, redis.TimeoutError)):
                 operation()
-    rest_clock.now += 60
+    probe_clock.now += 60
     assert in_thread(lambda: [load(0), load(0)]).result(PATIENCE) == [0, 0]
     assert load.cache_info().hits == 1 and levels(caplog) == ["WARNING", "INFO"]
 
@@ -47,7 +48,7 @@ def test_functions_compute_while_the_server_is_away(make, server, caplog, rest_c
 @pytest.mark.parametrize("fault", ["stopped", "hung"])
 @pytest.mark.parametrize("kind", ["make", "make_async"])
 async def test_tasks_compute_while_the_server_is_away(
-    make, make_async, server, caplog, rest_clock, fault, kind
+    make, make_async, server, caplog, probe_clock, fault, kind
 ):
     cache = {"make": make, "make_async": make_async}[kind](timeout=0.5, lease=1000)
 
@@ -57,17 +58,18 @@ async def test_tasks_compute_while_the_server_is_away(
 
     with getattr(server, fault)():  # from before the cache was ever opened
         assert await asyncio.gather(*map(load, range(200))) == list(range(200))
-        faults = cache._driver.health.faults
-        assert faults <= 32, "the tasks in the queue did not each wait in turn"
-        assert (await load(0), cache._driver.health.faults) == (0, faults)
+        assert await load(0) == 0
+        failures = cache._driver.health.failures
+        assert failures <= 33, "the tasks in the queue did not each wait in turn"
+        assert (await load(0), cache._driver.health.failures) == (0, failures)
         with pytest.raises((redis.ConnectionError, redis.TimeoutError)):
             await load.cache_ainvalidate(0)
-    rest_clock.now += 60
+    probe_clock.now += 60
     assert (await load(0), await load(0), load.cache_info().hits, levels(caplog)) == (0, 0, 1, ["WARNING"])
 
 
 async def test_a_blocked_event_loop_is_not_taken_for_a_hung_server(make_async, server, monkeypatch):
-    monkeypatch.setattr(_async_driver, "GRACE_SECONDS", PATIENCE)
+    monkeypatch.setattr(_connections, "GRACE_SECONDS", PATIENCE)
     cache = make_async(timeout=0.05)
     await cache.set("key", 1)
     with server.hung():
@@ -78,7 +80,7 @@ async def test_a_blocked_event_loop_is_not_taken_for_a_hung_server(make_async, s
     assert await task == 1
 
 
-def test_threads_still_share_a_load_while_the_server_is_away(make, server, rest_clock):
+def test_threads_still_share_a_load_while_the_server_is_away(make, server, probe_clock):
     gate, runs = Gate(), iter(range(9))
 
     @reserved_cache(cache=make(), name="load")
