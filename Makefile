@@ -25,6 +25,7 @@ lint: $(VENV)/.has-test $(VENV)/.has-lint
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy fairshare_cache tests/typing
 	$(BIN)/pyright --pythonpath $(BIN)/python
+	$(BIN)/python -m tests.redis.lint_scripts
 
 bench: $(VENV)/.has-bench
 	$(BIN)/python benchmarks/speed.py $(TRACE)

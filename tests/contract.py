@@ -8,6 +8,7 @@ import cachetools
 import pytest
 
 from fairshare_cache import SHARED, NoRoomError, TenantError
+from fairshare_cache._tags import MOST_TAGS
 
 from .support import fill, held
 
@@ -321,3 +322,147 @@ class LimitsAndSizesContract:
         with pytest.raises(ValueError, match=r"8.*5"):
             cache.configure(maxsize=5, default_limit=9)
         assert (len(cache), cache.maxsize, cache.tenant_stats()["a"].limit) == (10, 10, None)
+
+
+class TagsContract:
+    def test_a_view_invalidates_only_its_tenants_tag(self, make):
+        cache = make(10)
+        for tenant in "ab":
+            cache.set((tenant, "profile"), 1, tags=["user:42"])
+            cache.for_tenant(tenant).set("inbox", 1, tags=("user:42", "mail", "mail"))
+            cache.set((tenant, "other"), 1, tags=["user:4"])
+        assert [cache.for_tenant("a").invalidate_tag("user:42") for _ in range(2)] == [2, 0]
+        assert (list(cache.for_tenant("a")), held(cache, "b")) == (["other"], 3)
+        assert (cache.invalidate_tag("mail"), cache.invalidate_tag("user:4"), len(cache)) == (1, 2, 1)
+        assert (cache.stats().evictions, cache.stats().hits, cache.stats().misses) == (0, 0, 0)
+
+    def test_an_overwrite_replaces_the_tags(self, make):
+        cache = make(4)
+        cache.set("x", 1, tags=["old", "both"])
+        cache.set("x", 2, tags=["both", "new"])
+        cache.set("y", 1, tags=["old"])
+        cache["y"] = 2
+        assert (cache.invalidate_tag("old"), cache.invalidate_tag("both"), list(cache)) == (0, 1, ["y"])
+
+    def test_tags_go_with_their_entry_however_it_leaves(self, make):
+        cache = make(4)
+        for key in range(20):
+            cache.set(("a", key), 1, tags=["all", f"only:{key}"])
+        del cache["a", 19]
+        cache.popitem()
+        cache["a", 19] = "untagged"
+        assert (cache.invalidate_tag("only:19"), cache.invalidate_tag("all"), len(cache)) == (0, 2, 1)
+
+    def test_any_text_is_a_tag_and_matches_only_itself(self, make):
+        cache = make(10)
+        tags = ["", "*", "a", "A", "a\0", "\udc80", "é" * 5000]
+        for tag in tags:
+            cache.set(("t", tag), 1, tags=iter([tag]))
+        assert [cache.invalidate_tag(tag) for tag in tags] == [1] * len(tags)
+
+    def test_bad_tags_change_nothing(self, make):
+        cache = make(4)
+        cache.set("x", 1, tags=map(str, range(MOST_TAGS)))
+        for tags, error in (
+            ("user", TypeError),
+            ([42], TypeError),
+            (map(str, range(MOST_TAGS + 1)), ValueError),
+        ):
+            with pytest.raises(error, match="tag"):
+                cache.set("x", 2, tags=tags)
+        with pytest.raises(TypeError, match="tag"):
+            cache.add("y", 2, tags="user")
+        with pytest.raises(TypeError, match="tag"):
+            cache.invalidate_tag(["0"])
+        assert (dict(cache.items()), cache.invalidate_tag("0")) == ({"x": 1}, 1)
+
+
+class AtomicContract:
+    """`add`, `touch` and `modify`. `timed` gives a cache of 10 with `ttl=100`, and `advance(seconds)`."""
+
+    def test_add_stores_only_what_is_absent(self, make):
+        cache = make(4)
+        view = cache.for_tenant("a")
+        assert [view.add("x", None, tags=["first"]), cache.add(("a", "x"), 2, tags=["second"])] == [
+            True,
+            False,
+        ]
+        assert (list(cache.values()), cache.stats().hits, cache.stats().misses) == ([None], 0, 0)
+        assert (cache.invalidate_tag("second"), cache.invalidate_tag("first")) == (0, 1)
+
+    def test_add_replaces_what_has_expired(self, timed):
+        cache, advance = timed
+        assert cache.add("x", 1, ttl=5) and not cache.add("x", 2, ttl=50)
+        advance(5)
+        assert cache.add("x", 3)
+        advance(99)
+        assert cache["x"] == 3
+        advance(1)
+        assert "x" not in cache
+
+    def test_touch_gives_a_new_lifetime(self, timed):
+        cache, advance = timed
+        view = cache.for_tenant("a")
+        lifetimes = {"short": 1, "endless": None, "computed": lambda key, value: value, "now": 0}
+        for key in *lifetimes, "default", "untouched":
+            view.set(key, 20, ttl=10, tags=["kept"])
+        advance(9)
+        assert all(view.touch(key, ttl=ttl) for key, ttl in lifetimes.items()) and view.touch("default")
+        assert "now" not in view
+        advance(1)
+        assert not view.touch("untouched") and not view.touch("never stored")
+        assert sorted(view) == ["computed", "default", "endless"]
+        advance(19)
+        assert sorted(view) == ["default", "endless"]
+        advance(80)
+        assert view.touch("endless", ttl=5) and view.invalidate_tag("kept") == 1
+
+    def test_modify_keeps_the_lifetime_and_the_tags(self, timed):
+        cache, advance = timed
+        for key in "xy":
+            cache.set(("a", key), 1, ttl=10, tags=[key])
+        advance(9)
+        assert cache.for_tenant("a").modify("x", lambda old: old + 1) == cache["a", "x"] == 2
+        assert cache.modify(("a", "y"), str) == "1" and cache.invalidate_tag("y") == 1
+        advance(1)
+        with pytest.raises(KeyError):
+            cache.modify(("a", "x"), str)
+
+    def test_modify_runs_again_after_a_race(self, make):
+        cache = make(4)
+        cache["x"], seen = 1, []
+
+        def double(old):
+            seen.append(old)
+            if old == 1:
+                self.rival(cache)["x"] = 10
+            return 2 * old
+
+        assert (cache.modify("x", double), cache["x"], seen) == (20, 20, [1, 10])
+        with pytest.raises(KeyError):
+            cache.modify("x", lambda old: self.rival(cache).pop("x"))
+        assert "x" not in cache
+
+    def test_a_failed_modify_keeps_the_old_value(self, make):
+        cache = make(4, getsizeof=len)
+        cache["x"] = "12"
+        with pytest.raises(ZeroDivisionError):
+            cache.modify("x", lambda old: 1 / 0)
+        with pytest.raises(NoRoomError):
+            cache.modify("x", lambda old: old * 3)
+        assert (cache.modify("x", lambda old: old * 2), cache.currsize) == ("1212", 4)
+
+    def test_a_view_cannot_reach_another_tenants_key(self, make):
+        cache = make(4)
+        cache["a", 1] = 1
+        view = cache.for_tenant(SHARED)
+        assert not view.touch(("a", 1), ttl=0)
+        with pytest.raises(KeyError):
+            view.modify(("a", 1), str)
+        with pytest.raises(TenantError):
+            view.add(("a", 2), 2)
+        assert dict(cache.items()) == {("a", 1): 1}
+
+    def rival(self, cache):
+        """What to change the cache through from within one of its own operations."""
+        return cache

@@ -11,14 +11,17 @@ from ._async_cache import AsyncRedisReservedCache, AsyncRedisTenantView
 from ._cache import RedisReservedCache, RedisTenantView
 from ._health import HealthReport
 from ._layout import LayoutError
+from ._observer import AsyncRedisObserver, RedisObserver
 from ._sealing import Codec
 
 __all__ = [
+    "AsyncRedisObserver",
     "AsyncRedisReservedCache",
     "AsyncRedisTenantView",
     "Codec",
     "HealthReport",
     "LayoutError",
+    "RedisObserver",
     "RedisReservedCache",
     "RedisTenantView",
 ]

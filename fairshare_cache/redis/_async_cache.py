@@ -1,11 +1,11 @@
 """`AsyncRedisReservedCache` and its views. Methods have the mapping's names where Python can await them."""
 
 from abc import ABC, abstractmethod
-from collections.abc import AsyncIterator, Hashable, Iterable, Mapping
+from collections.abc import AsyncIterator, Callable, Hashable, Iterable, Mapping
 from contextvars import ContextVar
 from typing import Any, Generic, NoReturn, overload
 
-from .._lifetimes import Lifetime
+from .._lifetimes import Duration, Lifetime
 from .._mapping import UNSET, K, T, V
 from .._remote import Steps
 from .._shares import Amount
@@ -13,6 +13,7 @@ from .._stats import Stats
 from . import _statistics
 from ._async_driver import AsyncDriver
 from ._base import CacheBase, ViewBase, found
+from ._observer import AsyncRedisObserver, dropping
 from ._table import Table
 
 
@@ -41,9 +42,27 @@ class _AsyncMapping(ABC, Generic[K, V]):
         value: V = await self._driver.run_async(self._table.get(self._full_key(key)))
         return default if value is UNSET else value
 
-    async def set(self, key: K, value: V, *, ttl: Lifetime = UNSET) -> None:
-        """Store a value, with the cache's lifetime or one of its own."""
-        await self._driver.run_async(self._table.set(self._storable_key(key), value, ttl))
+    async def set(self, key: K, value: V, *, ttl: Lifetime = UNSET, tags: Iterable[str] = ()) -> None:
+        """Store a value with a lifetime or tags of its own. With `ttl=None` it never expires."""
+        await self._driver.run_async(self._table.set(self._storable_key(key), value, ttl, tags))
+
+    async def add(self, key: K, value: V, *, ttl: Lifetime = UNSET, tags: Iterable[str] = ()) -> bool:
+        """Store a value only if the key is absent, and return whether it was."""
+        return await self._driver.run_async(self._table.add(self._storable_key(key), value, ttl, tags))
+
+    async def touch(self, key: K, *, ttl: Lifetime = UNSET) -> bool:
+        """Give an entry a new lifetime, and return whether there was one."""
+        return await self._driver.run_async(self._table.touch(self._full_key(key), ttl))
+
+    async def modify(self, key: K, function: Callable[[V], V]) -> V:
+        """Replace a value with `function(value)`, keeping its lifetime and tags, and return the new one.
+
+        If another process changes the value first, `function` runs again.
+        """
+        value: V = found(
+            await self._driver.run_async(self._table.modify(self._full_key(key), function)), UNSET, key
+        )
+        return value
 
     async def setdefault(self, key: K, default: V = None) -> V:  # type: ignore[assignment]
         steps = self._table.setdefault(self._storable_key(key), default)
@@ -94,6 +113,17 @@ class AsyncRedisReservedCache(CacheBase[K, V], _AsyncMapping[K, V], Generic[K, V
     _driver_class = AsyncDriver
     _driver: AsyncDriver
 
+    @classmethod
+    def observe(cls, client: Any, name: str, *, timeout: Duration | None = UNSET) -> AsyncRedisObserver:
+        """Return the statistics of an existing cache, without its settings or secret. It changes nothing."""
+        return AsyncRedisObserver(name, cls._new_driver(client, name, timeout))
+
+    @classmethod
+    async def drop(cls, client: Any, name: str) -> bool:
+        """Remove a cache with its settings, and return whether there was one. Stop its workers first."""
+        driver: AsyncDriver = cls._new_driver(client, name)
+        return await driver.run_async(dropping(name))
+
     async def open(self) -> None:
         """Apply the settings now, as the first use otherwise would, and reach them."""
         await self._driver.run_async(self._opening())
@@ -106,6 +136,10 @@ class AsyncRedisReservedCache(CacheBase[K, V], _AsyncMapping[K, V], Generic[K, V
 
     async def clear(self) -> None:
         await self._driver.run_async(self._table.clear())
+
+    async def invalidate_tag(self, tag: str) -> int:
+        """Remove every tenant's entries with the tag, and return their number."""
+        return await self._driver.run_async(self._table.invalidate_tag(tag))
 
     async def length(self) -> int:
         """`len(cache)`."""
@@ -182,6 +216,10 @@ class AsyncRedisTenantView(ViewBase, _AsyncMapping[K, V]):
     async def clear(self) -> None:
         """Remove all the tenant's entries, whatever their keys."""
         await self._driver.run_async(self._table.clear(self.tenant))
+
+    async def invalidate_tag(self, tag: str) -> int:
+        """Remove the tenant's entries with the tag, of any function, and return their number."""
+        return await self._driver.run_async(self._table.invalidate_tag(tag, self.tenant))
 
     async def length(self) -> int:
         """`len(view)`."""

@@ -2,7 +2,7 @@
 
 import math
 import weakref
-from collections.abc import Callable, Hashable, Mapping
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from contextvars import ContextVar
 from datetime import timedelta
 from typing import Any, ClassVar, Final, Generic, Literal, NoReturn
@@ -19,8 +19,8 @@ from ._calls import FunctionEntries
 from ._driver import SyncDriver
 from ._health import HealthReport
 from ._keys import Keys, is_call
-from ._layout import Layout
-from ._sealing import Codec, Sealer
+from ._layout import Placement
+from ._sealing import Codec, Sealer, Secret
 from ._server import Server
 from ._settings import checked_shares
 from ._table import STORED_BYTES, Table
@@ -37,7 +37,7 @@ class CacheBase(RemoteCache, Generic[K, V]):
         name: str,
         maxsize: float,
         *,
-        secret: str | bytes | None = None,
+        secret: Secret | Sequence[Secret] | None = None,
         codec: Codec | None = None,
         shards: int = 1,
         getsizeof: Callable[[V], float] | Literal["bytes"] | None = None,
@@ -60,7 +60,8 @@ class CacheBase(RemoteCache, Generic[K, V]):
             client: A redis-py client, for one server or a cluster.
             name: Every process that opens this name shares the cache.
             maxsize: The capacity, in entries or in the units of `getsizeof`.
-            secret: Signs the values, which are pickled unless there is a codec.
+            secret: Signs the values, which are pickled unless there is a codec. Of a list, the
+                first signs and any verifies.
             codec: An object with `dumps` and `loads`, to use instead of pickle.
             shards: How many parts the cache has, each with its part of every amount.
             getsizeof: Value to a whole number, or `"bytes"` for the length of the value as stored.
@@ -79,7 +80,7 @@ class CacheBase(RemoteCache, Generic[K, V]):
             raise TypeError(f"tenant_of must be a function, not {tenant_of!r}")
         if not isinstance(seed, int | float | str | bytes | None):
             raise TypeError(f"seed must be a number, a string or bytes, not {seed!r}")
-        layout = Layout(name, shards)
+        layout = Placement(name, shards)
         given = {
             "maxsize": maxsize,
             "reserves": reserves,
@@ -90,16 +91,17 @@ class CacheBase(RemoteCache, Generic[K, V]):
         shares = checked_shares(given, shards)
         sealer = Sealer(name, secret, codec)
         self._lease = _positive_seconds(lease, "lease")
-        self._driver = self._driver_class(
-            client,
-            name,
-            timeout if timeout is UNSET or timeout is None else _positive_seconds(timeout, "timeout"),
-        )
+        self._driver: SyncDriver | AsyncDriver = self._new_driver(client, name, timeout)
         self._server = Server(layout, shares, self._driver.health, seed)
         self._functions = weakref.WeakValueDictionary()
         self._tenant_of = tenant_of
         self._keys = Keys(self._server, tenant_of)
         self._table = Table(self._server, self._keys, sealer, getsizeof, checked_lifetime(ttl))
+
+    @classmethod
+    def _new_driver(cls, client: Any, name: str, timeout: Duration | None = UNSET) -> Any:
+        seconds = timeout if timeout is UNSET or timeout is None else _positive_seconds(timeout, "timeout")
+        return cls._driver_class(client, name, seconds)
 
     @property
     def name(self) -> str:

@@ -1,12 +1,13 @@
 """`RedisReservedCache` and its views, as mappings."""
 
-from collections.abc import Hashable, Iterator, Mapping
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping
+from contextlib import closing
 from contextvars import ContextVar
 from typing import Any, Generic, NamedTuple, overload
 
 from cachetools import Cache
 
-from .._lifetimes import Lifetime
+from .._lifetimes import Duration, Lifetime
 from .._mapping import UNSET, K, LiveItems, LiveValues, T, V
 from .._shares import Amount
 from .._stats import Stats
@@ -14,6 +15,7 @@ from .._view import ShortKey, TenantView
 from . import _statistics
 from ._base import CacheBase, ViewBase, found
 from ._driver import SyncDriver
+from ._observer import RedisObserver, dropping
 
 
 class _Peeked(NamedTuple):
@@ -28,6 +30,18 @@ class RedisReservedCache(CacheBase[K, V], Cache[K, V], Generic[K, V]):
 
     _driver_class = SyncDriver
     _driver: SyncDriver
+
+    @classmethod
+    def observe(cls, client: Any, name: str, *, timeout: Duration | None = UNSET) -> RedisObserver:
+        """Return the statistics of an existing cache, without its settings or secret. It changes nothing."""
+        return RedisObserver(name, cls._new_driver(client, name, timeout))
+
+    @classmethod
+    def drop(cls, client: Any, name: str) -> bool:
+        """Remove a cache with its settings, and return whether there was one. Stop its workers first."""
+        driver: SyncDriver = cls._new_driver(client, name)
+        with closing(driver):
+            return driver.run(dropping(name))
 
     def open(self) -> None:
         """Apply the settings now, as the first use otherwise would, and reach them."""
@@ -52,9 +66,29 @@ class RedisReservedCache(CacheBase[K, V], Cache[K, V], Generic[K, V]):
     def __setitem__(self, key: K, value: V) -> None:
         self._driver.run(self._table.set(key, value))
 
-    def set(self, key: K, value: V, *, ttl: Lifetime = UNSET) -> None:
-        """Store a value with a lifetime of its own. With `ttl=None` it never expires."""
-        self._driver.run(self._table.set(key, value, ttl))
+    def set(self, key: K, value: V, *, ttl: Lifetime = UNSET, tags: Iterable[str] = ()) -> None:
+        """Store a value with a lifetime or tags of its own. With `ttl=None` it never expires."""
+        self._driver.run(self._table.set(key, value, ttl, tags))
+
+    def add(self, key: K, value: V, *, ttl: Lifetime = UNSET, tags: Iterable[str] = ()) -> bool:
+        """Store a value only if the key is absent, and return whether it was."""
+        return self._driver.run(self._table.add(key, value, ttl, tags))
+
+    def touch(self, key: K, *, ttl: Lifetime = UNSET) -> bool:
+        """Give an entry a new lifetime, and return whether there was one."""
+        return self._driver.run(self._table.touch(key, ttl))
+
+    def modify(self, key: K, function: Callable[[V], V]) -> V:
+        """Replace a value with `function(value)`, keeping its lifetime and tags, and return the new one.
+
+        If another process changes the value first, `function` runs again.
+        """
+        value: V = found(self._driver.run(self._table.modify(key, function)), UNSET, key)
+        return value
+
+    def invalidate_tag(self, tag: str) -> int:
+        """Remove every tenant's entries with the tag, and return their number."""
+        return self._invalidate_tag(tag, UNSET)
 
     def setdefault(self, key: K, default: V = None) -> V:  # type: ignore[assignment]
         value: V = self._driver.run(self._table.setdefault(key, default))
@@ -156,6 +190,9 @@ class RedisReservedCache(CacheBase[K, V], Cache[K, V], Generic[K, V]):
 
     def _clear_tenant(self, tenant: Hashable) -> None:
         self._driver.run(self._table.clear(tenant))
+
+    def _invalidate_tag(self, tag: str, tenant: Hashable) -> int:
+        return self._driver.run(self._table.invalidate_tag(tag, tenant))
 
     def _stats_of(self, tenant: Hashable) -> Stats:
         return self._driver.run(_statistics.of_tenant(self._server, self._keys.tenant(tenant)))

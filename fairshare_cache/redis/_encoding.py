@@ -16,6 +16,7 @@ from pathlib import PurePosixPath
 from typing import Any, Final
 from uuid import UUID
 
+from .._keys import compares_by_fields
 from .._mapping import UNSET
 from .._remote import StandIn, UnstableKeyError
 from .._tenancy import SHARED
@@ -106,11 +107,11 @@ def _tag_and_body(value: Any, stand_in: StandIn | None) -> tuple[bytes, bytes]:
         return b"l", b"%x" % (value // _MICROSECOND)
     if compares_as(PurePosixPath):
         return b"p", joined([str(value)])
-    if _compares_by_fields(kind):
+    if compares_by_fields(kind):
         fields = [(each.name, getattr(value, each.name)) for each in dataclasses.fields(kind) if each.compare]
         return b"D", joined([_name_of(kind), *fields])
     if isinstance(value, type) and (
-        "<" not in value.__qualname__ or issubclass(value, enum.Enum) or _compares_by_fields(value)
+        "<" not in value.__qualname__ or issubclass(value, enum.Enum) or compares_by_fields(value)
     ):
         return b"T", joined([_name_of(value)])
     substitute = UNSET if stand_in is None else stand_in(value)
@@ -132,12 +133,6 @@ def _number(value: Any) -> tuple[bytes, bytes]:
     except (OverflowError, ValueError):  # infinite, or NaN
         return b"f", str(float(value)).encode()
     return (b"i", b"%x" % numerator) if denominator == 1 else (b"q", b"%x/%x" % (numerator, denominator))
-
-
-def _compares_by_fields(kind: type) -> bool:
-    """Whether this is a dataclass with the generated `__eq__`. Another could look at anything."""
-    code = getattr(kind.__eq__, "__code__", None)
-    return dataclasses.is_dataclass(kind) and code is not None and code.co_filename == "<string>"
 
 
 def _name_of(kind: type) -> str:
@@ -190,7 +185,7 @@ def _member(body: bytes) -> enum.Enum:
 def _instance(body: bytes) -> object:
     name, *pairs = _items(body)
     kind, values = _class_named(name), dict(pairs)
-    if not _compares_by_fields(kind) or kind.__hash__ is None:
+    if not compares_by_fields(kind) or kind.__hash__ is None:
         raise LookupError(name)
     fields = dataclasses.fields(kind)
     if list(values) != [each.name for each in fields if each.compare]:

@@ -1,11 +1,11 @@
 """From a cache's keys to addresses on the server."""
 
-import warnings
 from collections.abc import Callable, Hashable
 from typing import Any, Final
 
 from .._remote import UnstableKeyError
-from .._tenancy import tenant_of_key
+from .._shares import Shares
+from .._tenancy import Lookalikes, tenant_of_key
 from ._encoding import FunctionName, encode
 from ._layout import NO_FUNCTION, Address, function_digest
 from ._server import Server
@@ -19,7 +19,8 @@ class Keys:
         self._tenant_of = tenant_of
         self._server = server
         self._encoded: dict[Hashable, bytes] = {}
-        self._warned: set[str] = set()
+        self._lookalikes = Lookalikes()
+        self._watched: Shares | None = None
 
     def owner(self, key: Any) -> Hashable:
         return key[0] if is_call(key) else tenant_of_key(key, self._tenant_of)
@@ -47,19 +48,12 @@ class Keys:
         return encoded
 
     def _warn_of_lookalike(self, tenant: Hashable) -> None:
-        """Warn once if a tenant is spelt like a named one but is not it, as `"42"` is not `42`."""
-        settings = self._server.settings
-        text = str(tenant)
-        named = settings.named_by_text.get(text, tenant)
-        shares = settings.shares
-        if named is tenant or tenant in shares.reserves or tenant in shares.limits or text in self._warned:
-            return
-        self._warned.add(text)
-        warnings.warn(
-            f"the tenant {tenant!r} is not the tenant {named!r} that the cache's settings name, "
-            "so it does not get that reserve or limit",
-            stacklevel=5,
-        )
+        shares = self._server.settings.shares
+        if shares is not self._watched:
+            self._watched = shares
+            self._lookalikes.watch([*shares.reserves, *shares.limits])
+        if tenant not in shares.reserves and tenant not in shares.limits:
+            self._lookalikes.check(tenant)
 
 
 def is_call(key: object) -> bool:

@@ -2,6 +2,7 @@
 
 import functools
 from binascii import crc_hqx
+from collections.abc import Iterable
 from hashlib import blake2b
 from itertools import count
 from typing import Final, NamedTuple
@@ -18,6 +19,10 @@ class LayoutError(Exception):
     """The server holds this name in a layout that is unknown, or with another number of shards."""
 
 
+class LaterLayoutError(LayoutError):
+    """A later release has taken the name over, as it does in the middle of an upgrade."""
+
+
 class Address(NamedTuple):
     id: bytes
     shard: int
@@ -25,7 +30,9 @@ class Address(NamedTuple):
     key: bytes
 
 
-class Layout:
+class Placement:
+    """The keys of a cache's shards, and the address of each entry among them."""
+
     def __init__(self, name: str, shards: int) -> None:
         if not isinstance(name, str) or not name:
             raise TypeError(f"name must be a non-empty string, not {name!r}")
@@ -55,7 +62,8 @@ class Layout:
             problem = f"was created with shards={shards}, not shards={self.shards}"
         else:
             problem = f"is stored in layout version {version}, and this release knows version {VERSION}"
-        raise LayoutError(f"the cache {self.name!r} {problem}. Nothing was changed; use another name")
+        kind = LaterLayoutError if version.isdecimal() and int(version) > VERSION else LayoutError
+        raise kind(f"the cache {self.name!r} {problem}. Nothing was changed; use another name")
 
 
 @functools.lru_cache(maxsize=4096)
@@ -65,6 +73,10 @@ def tenant_prefix(tenant: bytes) -> bytes:
 
 def function_digest(name: str) -> bytes:
     return blake2b(name.encode(errors="surrogatepass"), digest_size=8).digest()
+
+
+def tag_digests(tags: Iterable[str]) -> bytes:
+    return b"".join([blake2b(tag.encode(errors="surrogatepass"), digest_size=8).digest() for tag in tags])
 
 
 def _hash_tags(name: str, shards: int) -> list[bytes]:

@@ -2,27 +2,19 @@
 
 import functools
 import hashlib
+import re
 from importlib.resources import files
 from typing import Final, NamedTuple
 
-_ENTRIES: Final = ("records", "index", "marking", "grants", "roster", "entries")
-_PARTS: Final = {
-    "clear": (*_ENTRIES, "leases"),
-    "configure": (*_ENTRIES, "eviction", "settling"),
-    "describe": (),
-    "discard": _ENTRIES,
-    "expire": _ENTRIES,
-    "get": ("quick_hit", *_ENTRIES, "leases", "trust"),
-    "holder": ("records", "index", "leases"),
-    "peek": _ENTRIES,
-    "release": ("records", "index", "leases"),
-    "scan": _ENTRIES,
-    "settle": (*_ENTRIES, "eviction", "settling"),
-    "stats": _ENTRIES,
-    "store": (*_ENTRIES, "leases", "trust", "review", "probing", "eviction", "settling"),
-    "take": (*_ENTRIES, "leases"),
-    "take_next": (*_ENTRIES, "eviction"),
-}
+from ._layout import Placement
+
+_FOLDER: Final = files(__package__).joinpath("lua")
+_NEEDS: Final = re.compile(rb"^ *-- needs: (.+)$", re.MULTILINE)
+
+# With a shebang, a server that is out of memory refuses a script before it starts, never halfway.
+# Only stores are to be refused, so that hits and invalidations go on.
+_FLAGS: Final = {"store": b""} | dict.fromkeys(("observe", "weigh", "label"), b" flags=no-writes")
+_USUAL_FLAGS: Final = b" flags=allow-oom"
 
 
 class Script(NamedTuple):
@@ -42,18 +34,33 @@ class Pause(NamedTuple):
     seconds: float
 
 
+def request(operation: str, layout: Placement, shard: int, *arguments: bytes) -> Request:
+    return Request(SCRIPTS[operation], shard, (b"2", *layout.keys[shard], layout.label, *arguments))
+
+
+def joined(part: str, included: set[str]) -> bytes:
+    """A file's text, with each `-- needs:` line replaced by those of its files that are not yet included."""
+    if part in included:
+        return b""
+    included.add(part)
+    return _NEEDS.sub(
+        lambda line: b"\n".join(joined(name, included) for name in line[1].decode().split()), _read(part)
+    )
+
+
 @functools.cache
 def _read(part: str) -> bytes:
-    text = files(__package__).joinpath("lua", *f"{part}.lua".split("/")).read_bytes()
-    return text.replace(b"\r\n", b"\n")
+    return _FOLDER.joinpath(*f"{part}.lua".split("/")).read_bytes().replace(b"\r\n", b"\n")
 
 
-def _join(operation: str) -> Script:
-    # With a shebang, a server that is out of memory refuses a script before it starts, never halfway.
-    # Only stores are to be refused, so that hits and invalidations go on.
-    shebang = b"#!lua\n" if operation == "store" else b"#!lua flags=allow-oom\n"
-    source = shebang + b"\n".join(map(_read, ("layout", *_PARTS[operation], f"operations/{operation}")))
+def _script(operation: str) -> Script:
+    source = b"#!lua%b\n%b" % (_FLAGS.get(operation, _USUAL_FLAGS), joined(f"operations/{operation}", set()))
     return Script(source, hashlib.sha1(source, usedforsecurity=False).hexdigest().encode())
 
 
-SCRIPTS: Final = {operation: _join(operation) for operation in _PARTS}
+_OPERATIONS: Final = [
+    file.name.removesuffix(".lua")
+    for file in _FOLDER.joinpath("operations").iterdir()
+    if file.name.endswith(".lua")
+]
+SCRIPTS: Final = {operation: _script(operation) for operation in _OPERATIONS}

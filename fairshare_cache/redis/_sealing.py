@@ -3,9 +3,12 @@
 import hashlib
 import hmac
 import pickle
-from typing import Any, Final, Protocol
+from collections.abc import Sequence
+from typing import Any, Final, Protocol, TypeAlias
 
 from ._layout import Address
+
+Secret: TypeAlias = str | bytes
 
 _PICKLE_PROTOCOL: Final = 5  # fixed, so that a newer Python writes nothing that an older cannot read
 _PICKLED, _BYTES, _TEXT = b"p", b"b", b"t"
@@ -26,30 +29,23 @@ class RejectedValueError(Exception):
 class Sealer:
     """Without a secret the signature is only a checksum, and no pickle is ever read."""
 
-    def __init__(self, name: str, secret: str | bytes | None, codec: Codec | None) -> None:
+    def __init__(self, name: str, secret: Secret | Sequence[Secret] | None, codec: Codec | None) -> None:
         if secret is None and codec is None:
             raise TypeError(
                 "give secret=, which signs the pickled values, or codec=, with dumps and loads. "
                 "Unpickling unsigned values would let anybody who can write to Redis run code here"
             )
-        if not isinstance(secret, str | bytes | None):
-            raise TypeError(f"secret must be a string or bytes, not a {type(secret).__name__}")
-        if secret is not None and not secret:
-            raise ValueError("secret must not be empty")
+        secrets = [b""] if secret is None else _checked_secrets(secret)
         if codec is not None and not all(callable(getattr(codec, each, None)) for each in ("dumps", "loads")):
             raise TypeError(f"codec must have the functions dumps and loads, and {codec!r} does not")
         if codec is pickle and secret is None:
             raise TypeError("codec=pickle would unpickle unsigned values; give secret= instead")
         self._codec = codec
-        secret = secret.encode(errors="surrogatepass") if isinstance(secret, str) else secret or b""
-        # Keyed BLAKE2 is a message authentication code. Each name has a key of its own.
-        secret_key = hashlib.blake2b(secret).digest()
-        key = hashlib.blake2b(name.encode(errors="surrogatepass"), key=secret_key, person=b"fairshare-cache")
-        self._signer = hashlib.blake2b(key=key.digest(), digest_size=_SIGNED_FROM)
+        self._signers = [_signer(name, each) for each in secrets]
 
     def seal(self, address: Address, value: object) -> bytes:
         body = b"".join([len(address.key).to_bytes(4), address.key, *self._dump(value)])
-        return self._sign(address.id, body) + body
+        return _sign(self._signers[0], address.id, body) + body
 
     def key_of(self, entry_id: bytes, sealed: bytes) -> bytes:
         """Check the signature, and return the encoded key."""
@@ -82,15 +78,36 @@ class Sealer:
         return _BYTES, data
 
     def _verified_key_end(self, entry_id: bytes, sealed: bytes) -> int:
-        expected = self._sign(entry_id, memoryview(sealed)[_SIGNED_FROM:])
-        if not hmac.compare_digest(expected, sealed[:_SIGNED_FROM]):
-            raise RejectedValueError(
-                "its signature fails, so it was altered, moved or signed with another secret"
-            )
-        return _KEY_FROM + int.from_bytes(sealed[_SIGNED_FROM:_KEY_FROM])
+        signature, body = sealed[:_SIGNED_FROM], memoryview(sealed)[_SIGNED_FROM:]
+        for signer in self._signers:
+            if hmac.compare_digest(_sign(signer, entry_id, body), signature):
+                return _KEY_FROM + int.from_bytes(sealed[_SIGNED_FROM:_KEY_FROM])
+        raise RejectedValueError(
+            "its signature fails, so it was altered, moved or signed with another secret"
+        )
 
-    def _sign(self, entry_id: bytes, body: bytes | memoryview) -> bytes:
-        signer = self._signer.copy()
-        signer.update(entry_id)
-        signer.update(body)
-        return signer.digest()
+
+def _checked_secrets(secret: object) -> list[bytes]:
+    secrets: Sequence[Any] = secret if isinstance(secret, list | tuple) else [secret]
+    for each in secrets:
+        if not isinstance(each, str | bytes):
+            raise TypeError(
+                f"secret must be a string or bytes, or a list of them, not a {type(each).__name__}"
+            )
+    if not secrets or not all(secrets):
+        raise ValueError("secret must not be empty, nor have an empty member")
+    return [each.encode(errors="surrogatepass") if isinstance(each, str) else each for each in secrets]
+
+
+def _signer(name: str, secret: bytes) -> hashlib.blake2b:
+    """Keyed BLAKE2 is a message authentication code. Each name has a key of its own."""
+    secret_key = hashlib.blake2b(secret).digest()
+    key = hashlib.blake2b(name.encode(errors="surrogatepass"), key=secret_key, person=b"fairshare-cache")
+    return hashlib.blake2b(key=key.digest(), digest_size=_SIGNED_FROM)
+
+
+def _sign(signer: hashlib.blake2b, entry_id: bytes, body: bytes | memoryview) -> bytes:
+    signer = signer.copy()
+    signer.update(entry_id)
+    signer.update(body)
+    return signer.digest()

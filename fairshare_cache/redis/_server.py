@@ -10,8 +10,8 @@ import redis
 from .._remote import Steps
 from .._shares import Shares
 from ._health import Health
-from ._layout import Layout, LayoutError
-from ._scripts import SCRIPTS, Request
+from ._layout import LayoutError, Placement
+from ._scripts import Request, request
 from ._settings import Opening, Settings, checked_shares, fingerprint, shard_arguments
 
 _MOST_REOPENINGS: Final = 4
@@ -30,7 +30,7 @@ class _Shard(NamedTuple):
 
 class Server:
     def __init__(
-        self, layout: Layout, shares: Shares, health: Health, seed: int | str | bytes | None
+        self, layout: Placement, shares: Shares, health: Health, seed: int | str | bytes | None
     ) -> None:
         self.layout = layout
         self.shards = range(layout.shards)
@@ -58,6 +58,9 @@ class Server:
         while (reply := (yield from self.call(operation, shard, *arguments)))[0] == b"again":
             pass
         return reply
+
+    def report(self, shard: int, *subject: bytes) -> Steps[Any]:
+        return self.finish("stats", shard, *subject)
 
     def open(self, changes: dict[str, Any] | None = None) -> Steps[Shares]:
         """Bring every shard to the latest settings, with any `changes`, and return them.
@@ -155,7 +158,5 @@ class Server:
             self.health.warn("damage", "A shard of the cache %r was damaged, and starts empty: %s", cause)
 
     def _request(self, operation: str, shard: int, revision: int, *arguments: bytes) -> Request:
-        layout = self.layout
-        seed = b"%d" % (self._random.getrandbits(31) % 2147483646 + 1)
-        common = b"2", *layout.keys[shard], layout.label, b"%d" % revision, seed
-        return Request(SCRIPTS[operation], shard, common + arguments)
+        seed = self._random.getrandbits(31) % 2147483646 + 1
+        return request(operation, self.layout, shard, b"%d" % revision, b"%d" % seed, *arguments)

@@ -1,7 +1,6 @@
 """A cache's sizes, reserves and limits: as stored on the server, and as divided among its shards."""
 
 import dataclasses
-import functools
 import hashlib
 import math
 from collections.abc import Hashable
@@ -33,10 +32,6 @@ class Settings:
     revision: int  # later ones are larger
     opening: Opening
     shares: Shares
-
-    @functools.cached_property
-    def named_by_text(self) -> dict[str, Hashable]:
-        return {str(tenant): tenant for tenant in (*self.shares.reserves, *self.shares.limits)}
 
     def stored(self) -> bytes:
         return encode((self.opening, _as_tuples(self.shares.given)))

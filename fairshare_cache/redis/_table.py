@@ -4,17 +4,21 @@ import hashlib
 from collections.abc import Callable, Hashable
 from typing import Any, Final, Literal
 
+from redis.exceptions import OutOfMemoryError
+
 from .._errors import NoRoomError
 from .._lifetimes import CheckedLifetime, checked_lifetime, computed_lifetime
 from .._mapping import UNSET
 from .._remote import Steps
-from .._shares import exact_number
+from .._shares import measured
+from .._tags import checked_tag, checked_tags
 from ._encoding import decode
 from ._keys import Keys
-from ._layout import Address, tenant_prefix
+from ._layout import Address, tag_digests, tenant_prefix
 from ._sealing import RejectedValueError, Sealer
 from ._server import Server
 from ._settings import LARGEST_AMOUNT
+from ._weighing import Scales, is_time_to_weigh
 
 STORED_BYTES: Final = "bytes"
 
@@ -35,6 +39,7 @@ class Table:
         self.sealer = sealer
         self.ttl = ttl
         self._getsizeof = getsizeof
+        self._scales = Scales(server)
 
     def get(self, key: object) -> Steps[Any]:
         if key is UNSET:
@@ -51,29 +56,53 @@ class Table:
 
     def peek(self, key: object) -> Steps[Any]:
         """Return a key's value without counting or marking."""
+        return UNSET if key is UNSET else (yield from self._peek(self.keys.address(key)))[0]
+
+    def set(self, key: object, value: object, ttl: object = UNSET, tags: object = ()) -> Steps[None]:
+        address, digests = self.keys.address(key), tag_digests(checked_tags(tags))
+        yield from self.store(address, self.pack(address, key, value, self._lifetime(ttl)), tags=digests)
+
+    def add(self, key: object, value: object, ttl: object, tags: object) -> Steps[bool]:
+        address, digests = self.keys.address(key), tag_digests(checked_tags(tags))
+        packed = self.pack(address, key, value, self._lifetime(ttl))
+        return (yield from self._store_if_absent(address, packed, digests)) is UNSET
+
+    def touch(self, key: object, ttl: object) -> Steps[bool]:
+        lifetime = self._lifetime(ttl)
+        if key is UNSET:
+            return False
+        address = self.keys.address(key)
+        while True:
+            value, sealed = yield from self._peek(address)
+            if value is UNSET:
+                return False
+            seconds = _seconds(lifetime, key, value)
+            reply = yield from self.server.call(
+                "touch", address.shard, address.id, _fingerprint(sealed), seconds
+            )
+            if reply[0] == b"done":
+                return True
+
+    def modify(self, key: object, function: Callable[[Any], Any]) -> Steps[Any]:
         if key is UNSET:
             return UNSET
         address = self.keys.address(key)
-        found, sealed = yield from self.server.call("peek", address.shard, address.id)
-        return self._value(address.id, sealed) if found == b"present" else UNSET
-
-    def set(self, key: object, value: object, ttl: object = UNSET) -> Steps[None]:
-        lifetime = self.ttl if ttl is UNSET else checked_lifetime(ttl)
-        address = self.keys.address(key)
-        yield from self.store(address, self.pack(address, key, value, lifetime))
+        while True:
+            value, sealed = yield from self._peek(address)
+            if value is UNSET:
+                return UNSET
+            value = function(value)
+            packed = self.pack(address, key, value, None)
+            if (yield from self.store(address, packed, b"unchanged", _fingerprint(sealed)))[0] == b"stored":
+                return value
 
     def setdefault(self, key: object, default: object) -> Steps[Any]:
         value = yield from self.get(key)
         if value is not UNSET:
             return value
         address = self.keys.address(key)
-        packed = self.pack(address, key, default, self.ttl)
-        reply = yield from self.store(address, packed, b"absent")
-        if reply[0] == b"present":
-            if (value := self._value(address.id, reply[1])) is not UNSET:
-                return value
-            yield from self.store(address, packed)
-        return default
+        value = yield from self._store_if_absent(address, self.pack(address, key, default, self.ttl))
+        return default if value is UNSET else value
 
     def pop(self, key: object) -> Steps[Any]:
         if key is UNSET:
@@ -131,6 +160,18 @@ class Table:
             left.append(count)
         return left
 
+    def invalidate_tag(self, tag: object, tenant: Hashable = UNSET) -> Steps[int]:
+        selection = tag_digests([checked_tag(tag)]), *self._selection(tenant)
+        removed = 0
+        for shard in self.server.shards:
+            cursor = None
+            while cursor != b"":
+                _, cursor, count = yield from self.server.call(
+                    "invalidate_tag", shard, cursor or b"", *selection
+                )
+                removed += count
+        return removed
+
     def expire(self) -> Steps[list[tuple[Any, Any]]]:
         expired = []
         for shard in self.server.shards:
@@ -143,31 +184,63 @@ class Table:
     def pack(self, address: Address, key: object, value: object, ttl: CheckedLifetime) -> tuple[bytes, ...]:
         """Run all of users' code that a store needs. Return the value, size and lifetime to send."""
         sealed = self.sealer.seal(address, value)
-        seconds = computed_lifetime(ttl, key, value) if callable(ttl) else ttl
-        return (
-            sealed,
-            b"%d" % self._measure(value, sealed),
-            b"" if seconds is None else b"%r" % float(seconds),
-        )
+        return sealed, b"%d" % self._measure(value, sealed), _seconds(ttl, key, value)
 
-    def store(self, address: Address, packed: tuple[bytes, ...], *condition: bytes) -> Steps[list[Any]]:
+    def store(
+        self,
+        address: Address,
+        packed: tuple[bytes, ...],
+        condition: bytes = b"",
+        expected: bytes = b"",
+        waiters: bytes = b"",
+        *,
+        tags: bytes = b"",
+        refreshing: bytes = b"",
+    ) -> Steps[list[Any]]:
+        """The arguments are those of store.lua."""
+        options = [condition, expected, waiters, tags, refreshing]
+        while options and not options[-1]:
+            options.pop()
         attempt = b"first"
         while True:
-            reply: list[Any] = yield from self.server.call(
-                "store", address.shard, address.id, address.tenant, *packed, attempt, *condition
-            )
+            try:
+                reply: list[Any] = yield from self.server.call(
+                    "store", address.shard, address.id, address.tenant, *packed, attempt, *options
+                )
+            except OutOfMemoryError:
+                # Stores are what drops expired entries, and a full server refuses them.
+                if not (yield from self.server.call("sweep", address.shard))[1]:
+                    raise
+                continue
             if reply[0] == b"refused":
                 raise self._no_room(decode(address.tenant), int(packed[1]), *reply[1:])
             if reply[0] != b"again":
+                if is_time_to_weigh(packed[0]):
+                    yield from self._scales.weigh(address.shard)
                 return reply
             attempt = b"resumed"
 
     def discard(self, address: Address, sealed: bytes, error: Exception, *counting: bytes) -> Steps[None]:
         self._report(error)
-        fingerprint = hashlib.sha1(sealed, usedforsecurity=False).hexdigest().encode()
         yield from self.server.call(
-            "discard", address.shard, address.id, address.tenant, fingerprint, *counting
+            "discard", address.shard, address.id, address.tenant, _fingerprint(sealed), *counting
         )
+
+    def _lifetime(self, ttl: object) -> CheckedLifetime:
+        return self.ttl if ttl is UNSET else checked_lifetime(ttl)
+
+    def _peek(self, address: Address) -> Steps[tuple[Any, bytes]]:
+        found, sealed = yield from self.server.call("peek", address.shard, address.id)
+        return self._value(address.id, sealed) if found == b"present" else UNSET, sealed
+
+    def _store_if_absent(self, address: Address, packed: tuple[bytes, ...], tags: bytes = b"") -> Steps[Any]:
+        """Return the value that is there instead, if any. One that cannot be read is replaced."""
+        while (reply := (yield from self.store(address, packed, b"absent", tags=tags)))[0] == b"present":
+            try:
+                return self.sealer.unseal(address.id, reply[1])
+            except RejectedValueError as error:
+                yield from self.discard(address, reply[1], error)
+        return UNSET
 
     def _page(
         self, shard: int, cursor: bytes, tenant: Hashable, *, with_values: bool
@@ -205,14 +278,9 @@ class Table:
     def _measure(self, value: object, sealed: bytes) -> int:
         if not callable(self._getsizeof):
             return 1 if self._getsizeof is None else len(sealed)
-        try:
-            result = self._getsizeof(value)
-        except Exception as error:
-            error.add_note("raised by the cache's getsizeof")
-            raise
-        size = exact_number(result, "the result of getsizeof")
+        size = measured(self._getsizeof, value)
         if size > LARGEST_AMOUNT or size != int(size):
-            raise ValueError(f"on Redis, getsizeof must return a whole number up to 2**53, not {result!r}")
+            raise ValueError(f"on Redis, getsizeof must return a whole number up to 2**53, not {size!r}")
         return int(size)
 
     def _no_room(self, tenant: Hashable, size: int, cause: bytes, room: int) -> NoRoomError:
@@ -223,3 +291,13 @@ class Table:
         }[cause]
         where = " in this key's shard" if len(self.server.shards) > 1 else ""
         return NoRoomError(f"value too large: its size is {size}, and {bound}{where}")
+
+
+def _seconds(ttl: CheckedLifetime, key: object, value: object) -> bytes:
+    seconds = computed_lifetime(ttl, key, value) if callable(ttl) else ttl
+    return b"" if seconds is None else b"%r" % float(seconds)
+
+
+def _fingerprint(sealed: bytes) -> bytes:
+    """What the scripts know a value by, since SHA-1 is the one digest that they have."""
+    return hashlib.sha1(sealed, usedforsecurity=False).hexdigest().encode()

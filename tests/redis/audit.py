@@ -16,7 +16,7 @@ local function plain(value)
   for key, item in pairs(value) do copy[tostring(key)] = plain(item) end
   return copy
 end
-local shard, all = {tenants = {}, entries = {}}, redis.call('HGETALL', KEYS[1])
+local shard, all = {tenants = {}, entries = {}, lease_tags = {}}, redis.call('HGETALL', KEYS[1])
 for i = 1, #all, 2 do
   local field, record = all[i], all[i + 1]
   if field == 'state' then
@@ -26,9 +26,13 @@ for i = 1, #all, 2 do
     tenant.stamp, tenant.stamp_window, tenant.unmarked = struct.unpack('>ddd', record)
     shard.tenants[hex(field:sub(3))] = tenant
   elseif field:sub(1, 2) == 'e:' then
-    local stamp, deadline, index, size, _, _, owner = cmsgpack.unpack(record)
-    shard.entries[hex(field:sub(3))] =
-      plain({stamp = stamp, mortal = deadline ~= nil, index = index, size = size, owner = owner})
+    local stamp, deadline, index, size, _, _, owner, extras = cmsgpack.unpack(record)
+    shard.entries[hex(field:sub(3))] = plain({
+      stamp = stamp, mortal = deadline ~= nil, index = index, size = size, owner = owner,
+      tags = extras and extras.tags or '',
+    })
+  elseif field:sub(1, 2) == 'l:' then
+    shard.lease_tags[hex(field:sub(3))] = hex(select(5, cmsgpack.unpack(record)) or '')
   end
 end
 return cjson.encode(shard)
@@ -42,6 +46,8 @@ class Shard:
         self.state = dump.get("state")
         self.tenants = {bytes.fromhex(name): each for name, each in dump["tenants"].items()}
         self.entries = {bytes.fromhex(name): each for name, each in dump["entries"].items()}
+        self.tags = {bytes.fromhex(name) + b"l": tags for name, tags in dump["lease_tags"].items()}
+        self.tags |= {name: entry["tags"] for name, entry in self.entries.items()}
         for entry in self.entries.values():
             entry["owner"] = bytes.fromhex(entry["owner"])
 
@@ -95,6 +101,11 @@ def audit(shard):
     assert section(b"d") == Counter(entry_id for entry_id, entry in entries.items() if entry["mortal"])
     assert state["mortal"] == section(b"d").total()
     assert section(b"l") == Counter(list(with_prefix(b"l"))) and state["leases"] == section(b"l").total()
+    assert sorted(member[2:] for member in members if member.startswith(b"t:")) == sorted(
+        bytes.fromhex(tags[first : first + 16]) + item
+        for item, tags in shard.tags.items()
+        for first in range(0, len(tags), 16)
+    )
     for letter, flag in {
         b"r": "serial",
         b"c": "queued",

@@ -1,4 +1,5 @@
 import dataclasses
+import itertools
 import json
 import pickle
 import threading
@@ -186,3 +187,17 @@ def test_large_values_are_listed_in_pages(make):
     cache = make()
     fill(cache, "a", 7, value=bytes(400_000))
     assert sorted(cache) == [("a", key) for key in range(7)]
+
+
+def test_a_secret_is_rotated_in_three_deploys_with_hits_throughout(make, caplog):
+    deploys = [make(secret=secret) for secret in ("old", ["old", "new"], ("new", b"old"), "new")]
+    for earlier, later in itertools.pairwise(deploys):
+        earlier["x"], later["y"] = 1, 2
+        assert (later["x"], earlier["y"], earlier.pop("y"), "y" in later) == (1, 2, 2, False)
+    assert not caplog.messages and "x" not in deploys[0]
+
+
+@pytest.mark.parametrize("secret", [[], ["new", ""], ["new", None], [["new"]], {"new"}])
+def test_a_bad_list_of_secrets(make, secret):
+    with pytest.raises((TypeError, ValueError), match="secret"):
+        make(secret=secret)

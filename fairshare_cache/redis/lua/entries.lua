@@ -1,6 +1,8 @@
 -- Adding and dropping an entry's records, and lifetimes.
+-- needs: layout records index marking roster
 
 local EXPIRY_BATCH = 32 -- an operation drops this many expired entries, and more only if it needs to
+local TAGS_PER_STEP = 4
 local NO_FUNCTION = string.rep('\0', 8)
 
 -- An id is 4 bytes from the tenant, 8 from the decorated function, and 16 from the whole key.
@@ -29,7 +31,10 @@ end
 local function link(entry, value)
   entries[entry.id] = entry
   write(VALUE .. entry.id, value)
-  redis.call('ZADD', INDEX, '0', MEMBERS .. ':' .. entry.id)
+  list(MEMBERS .. ':' .. entry.id)
+  if entry.extras and entry.extras.tags then
+    for_tags(list, entry.extras.tags, entry.id)
+  end
   if entry.deadline then
     enqueue(DEADLINES, entry.deadline, entry.id)
     state.mortal = state.mortal + 1
@@ -40,7 +45,11 @@ end
 local function unlink(entry)
   entries[entry.id] = false
   write(VALUE .. entry.id, false)
-  redis.call('ZREM', INDEX, MEMBERS .. ':' .. entry.id)
+  unlist(MEMBERS .. ':' .. entry.id)
+  if entry.extras and entry.extras.tags then
+    for_tags(unlist, entry.extras.tags, entry.id)
+    steps_left = steps_left - math.floor(#entry.extras.tags / TAG_LENGTH / TAGS_PER_STEP)
+  end
   if entry.deadline then
     dequeue(DEADLINES, entry.deadline, entry.id)
     state.mortal = state.mortal - 1
@@ -69,7 +78,7 @@ end
 local function next_expired()
   if state.mortal > 0 then
     local deadline, id = first_of(DEADLINES)
-    return deadline <= now() and entry_with(id)
+    return (deadline or damaged('a deadline is missing')) <= now() and entry_with(id)
   end
 end
 
@@ -99,12 +108,12 @@ local function expire_until(enough)
 end
 
 local function live_entry(id)
-  local entry = entry_with(id)
+  local entry = stored_entry(id)
   if entry and has_expired(entry) then
     expire_some()
-    if entry_with(id) then
+    if stored_entry(id) then
       expire(entry)
     end
   end
-  return entry_with(id)
+  return stored_entry(id)
 end

@@ -1,5 +1,6 @@
 -- Who loses an entry, as in _marking.py. Where that visits any number of tenants at once,
 -- this visits a batch, and later stores carry on.
+-- needs: records index marking roster entries
 
 local victims = {} -- out of their owners' lists, but not yet unlinked
 

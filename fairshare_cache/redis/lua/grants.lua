@@ -1,11 +1,12 @@
 -- The pool of automatic reserves, as in _auto.py. A tenant's account maps each window to the room
 -- granted in it. GRANTS lists all grants, oldest first, and outlives the accounts that close.
+-- needs: records index marking
 
 local STALE_WINDOWS = 2 -- a grant this old gives way to anybody
 local LAPSE_WINDOWS = 24 -- a grant this old ends
 
 local function holder_of(name, account_id)
-  local tenant = tenant_named(name)
+  local tenant = known_tenant(name)
   return tenant and tenant.account and tenant.account.id == account_id and tenant
 end
 

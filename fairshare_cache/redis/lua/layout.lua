@@ -1,5 +1,5 @@
 -- What every script starts with: a shard's two keys, and the names of the fields in its hash.
--- _scripts.py joins the files of this folder into one script for each operation.
+-- _scripts.py makes a script of each operation, by putting files in place of the lines that need them.
 
 local DATA, INDEX = KEYS[1], KEYS[2]
 local LAYOUT, REVISION, SEED = ARGV[1], ARGV[2], ARGV[3] -- an operation's own arguments follow

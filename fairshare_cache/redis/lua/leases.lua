@@ -1,14 +1,24 @@
--- Loads in flight. A lease has a holder, who is loading, and an epoch, which a store must quote.
--- Taking over an expired lease keeps its epoch, so a load that was only slow is still stored.
--- An invalidation ends the lease, epoch and all.
+-- Loads in flight. A lease has an epoch, which a store must quote, and the runs of the body that share it:
+-- the first, and any that took over. So whichever finishes first is stored, however slow it was.
+-- A store or an invalidation ends the lease, epoch and all.
+-- needs: layout records index
 
-local EPOCH_SECONDS = 3600 -- how long an expired lease waits for its holder to come back
+local EPOCH_SECONDS = 3600 -- how long a run that is no longer renewed may still come back
 
 local function lease_on(id)
   local record = state.leases > 0 and read(LEASE .. id)
   if record then
-    local deadline, epoch, holder = cmsgpack.unpack(record)
-    return {deadline = deadline, epoch = epoch, holder = holder}
+    local _, deadline, epoch, runs, began, tags = pcall(cmsgpack.unpack, record)
+    if not runs then
+      damaged('a lease cannot be read')
+    end
+    return {
+      deadline = deadline, -- the latest that any run has had
+      epoch = epoch,
+      runs = began and runs or {[runs] = deadline}, -- each one's token and deadline; layout 1 has one token
+      began = began or 0, -- when the latest run did
+      tags = tags, -- those that the result will carry, if any
+    }
   end
 end
 
@@ -16,20 +26,10 @@ local function end_lease(id)
   local lease = lease_on(id)
   if lease then
     dequeue(LEASES, lease.deadline, id)
+    if lease.tags then
+      for_tags(unlist, lease.tags, id .. LEASED)
+    end
     write(LEASE .. id, false)
     state.leases = state.leases - 1
   end
-end
-
-local function start_lease(id, epoch, holder, seconds)
-  end_lease(id)
-  if state.leases > 0 then
-    local deadline, oldest = first_of(LEASES)
-    if deadline + EPOCH_SECONDS < now() then
-      end_lease(oldest)
-    end
-  end
-  write(LEASE .. id, cmsgpack.pack(now() + seconds, epoch, holder))
-  enqueue(LEASES, now() + seconds, id)
-  state.leases = state.leases + 1
 end

@@ -1,5 +1,6 @@
 -- Marks, clocks and the ledger of sizes, as in _policy.py and _marking.py.
 -- A tenant's entries have the positions 0 to count - 1, the unmarked ones first.
+-- needs: layout records index
 
 -- The client sends one random number, and Lehmer's generator stretches it. Doubles hold it exactly.
 local draw = tonumber(SEED)
@@ -32,7 +33,7 @@ local function position(tenant, index)
 end
 
 local function entry_at(tenant, index)
-  return entry_with(read(position(tenant, index)))
+  return entry_with(read(position(tenant, index)) or damaged("an entry's position is missing"))
 end
 
 local function place(tenant, entry, index)

@@ -1,4 +1,5 @@
 -- What stores tell the automatic reserves, as in _auto.py.
+-- needs: records trust review
 
 -- At a key's third store, trust its tenant with the room that would have kept it.
 local function probe_returned(tenant)

@@ -1,6 +1,7 @@
 -- A hit that has nothing to tell the policy: the entry is marked, and this is its first hit or it has
 -- been counted in this window. It comes first because a script defines its functions anew on each run,
 -- at more cost than all of this.
+-- needs: layout
 
 do
   local id = ARGV[4]

@@ -1,5 +1,6 @@
 -- Reading and writing the records of the shard, its tenants and its entries.
 -- A record is decoded once, changed as a table, and written back when the operation ends.
+-- needs: layout
 
 local BATCH = 128
 
@@ -12,6 +13,11 @@ local steps_left = 2 * BATCH
 local function take_step()
   steps_left = steps_left - 1
   return steps_left >= 0
+end
+
+-- Say that what is stored is wrong. Only this empties a shard: see transaction.lua.
+local function damaged(cause)
+  error({damage = cause})
 end
 
 local function read(field)
@@ -51,7 +57,10 @@ local function decode_tenant(name)
   if not record then
     return false
   end
-  local tenant = cmsgpack.unpack(string.sub(record, struct.size(TENANT_HEAD) + 1))
+  local _, tenant = pcall(cmsgpack.unpack, string.sub(record, struct.size(TENANT_HEAD) + 1))
+  if type(tenant) ~= 'table' then
+    damaged("a tenant's record cannot be read")
+  end
   tenant.name = name
   tenant.stamp, tenant.stamp_window, tenant.unmarked, tenant.hits, tenant.unreported =
     struct.unpack(TENANT_HEAD, record)
@@ -63,36 +72,62 @@ end
 local function encode_tenant(tenant)
   local head =
     struct.pack(TENANT_HEAD, tenant.stamp, tenant.stamp_window, tenant.unmarked, tenant.hits, tenant.unreported)
-  tenant.name, tenant.stamp, tenant.stamp_window, tenant.unmarked, tenant.hits, tenant.unreported = nil
+  tenant.name, tenant.stamp, tenant.stamp_window = nil, nil, nil
+  tenant.unmarked, tenant.hits, tenant.unreported = nil, nil, nil
   return head .. cmsgpack.pack(tenant)
 end
 
-local function tenant_named(name)
+local function known_tenant(name)
   if tenants[name] == nil then
     tenants[name] = decode_tenant(name)
   end
   return tenants[name]
 end
 
-local function entry_with(id)
+local function stored_entry(id)
   if entries[id] == nil then
     local record = read(ENTRY .. id)
     entries[id] = false
     if record then
-      local stamp, deadline, index, size, account, window, owner = cmsgpack.unpack(record)
+      local _, stamp, deadline, index, size, account, window, owner, extras = pcall(cmsgpack.unpack, record)
+      if type(owner) ~= 'string' then
+        damaged("an entry's record cannot be read")
+      end
       entries[id] = {
         id = id, owner = owner, index = index, size = size, stamp = stamp, deadline = deadline,
         account = account, window = window, -- the grant that it earned, if any
+        extras = extras, -- only if it has `tags`, or is refreshed: `stored_at` and `paused_until`
       }
     end
   end
   return entries[id]
 end
 
+-- The next two are for what another record refers to. If the server has it and we do not, that is a bug.
+local function tenant_named(name)
+  return tenants[name] or known_tenant(name) or assert(not fields[TENANT .. name]) and damaged('a tenant is missing')
+end
+
+local function entry_with(id)
+  return entries[id] or stored_entry(id) or assert(not fields[ENTRY .. id]) and damaged('an entry is missing')
+end
+
+local function load_state()
+  local _, decoded = pcall(cmsgpack.unpack, read('state'))
+  if type(decoded) ~= 'table' or #(read('tally') or '') ~= struct.size(TALLY) then
+    damaged('its totals cannot be read')
+  elseif redis.call('EXISTS', INDEX) == 0 then
+    damaged('its index is missing')
+  end
+  state = decoded
+  state.window, state.hits = struct.unpack(TALLY, read('tally'))
+end
+
 local function write_back()
   for id, entry in pairs(entries) do
-    write(ENTRY .. id, entry and cmsgpack.pack(
-      entry.stamp, entry.deadline, entry.index, entry.size, entry.account, entry.window, entry.owner))
+    local record = entry and cmsgpack.pack(
+      entry.stamp, entry.deadline, entry.index, entry.size, entry.account, entry.window, entry.owner)
+    write(ENTRY .. id, entry and entry.extras and record .. cmsgpack.pack(entry.extras) or record)
   end
   for name, tenant in pairs(tenants) do
     write(TENANT .. name, tenant and encode_tenant(tenant))
@@ -117,44 +152,4 @@ local function write_back()
   for first = 1, #deleted, 1000 do
     redis.call('HDEL', DATA, unpack(deleted, first, math.min(first + 999, #deleted)))
   end
-end
-
--- Drop all but the settings, from which the next client to call sets the shard up again.
-local function start_empty()
-  local revision, settings = unpack(redis.call('HMGET', DATA, 'revision', 'settings'))
-  redis.call('UNLINK', DATA, INDEX)
-  if revision and settings then
-    redis.call('HSET', DATA, 'layout', LAYOUT, 'revision', revision, 'settings', settings)
-  end
-end
-
--- Redis does not roll a script back, so a shard in which one fails halfway cannot be trusted.
-local function guarded(operation)
-  local finished, reply = pcall(operation)
-  if finished then
-    return reply
-  end
-  start_empty()
-  return {'damaged', type(reply) == 'table' and reply.err or tostring(reply)}
-end
-
-local function load_state()
-  assert(redis.call('EXISTS', INDEX) == 1, 'its index is missing')
-  state = cmsgpack.unpack(read('state'))
-  state.window, state.hits = struct.unpack(TALLY, read('tally'))
-end
-
-local function run(operation)
-  local layout, revision
-  layout, revision, fields.state, fields.tally =
-    unpack(redis.call('HMGET', DATA, 'layout', 'revision', 'state', 'tally'))
-  if layout ~= LAYOUT or not fields.state or (tonumber(revision) or -1) < tonumber(REVISION) then
-    return {'unopened'}
-  end
-  return guarded(function()
-    load_state()
-    local reply = operation()
-    write_back()
-    return reply
-  end)
 end

@@ -1,4 +1,5 @@
 -- Taking reserves from silent tenants that cost the others their hits, as in _lost_hits.py and _auto.py.
+-- needs: layout records index grants
 
 local SAMPLES_PER_TURNOVER = 64
 
@@ -6,18 +7,18 @@ local SAMPLES_PER_TURNOVER = 64
 local function take_sample(key)
   local record = read(SAMPLE .. key)
   if record then
-    local serial, position = cmsgpack.unpack(record)
+    local serial, sampled_at = cmsgpack.unpack(record)
     dequeue(SAMPLES, serial, key)
     write(SAMPLE .. key, false)
     state.sampling.held = state.sampling.held - 1
-    return position
+    return sampled_at
   end
 end
 
-local function add_sample(key, position)
+local function add_sample(key, sampled_at)
   local serial = next_serial()
   enqueue(SAMPLES, serial, key)
-  write(SAMPLE .. key, cmsgpack.pack(serial, position))
+  write(SAMPLE .. key, cmsgpack.pack(serial, sampled_at))
   state.sampling.held = state.sampling.held + 1
   if state.sampling.held > 2 * SAMPLES_PER_TURNOVER then
     local _, oldest = first_of(SAMPLES)

@@ -1,4 +1,5 @@
 -- The tenants of a shard, as in _roster.py and _equal_share.py: their comings and goings, their counters.
+-- needs: layout records index marking grants
 
 local DEPARTED_KEPT = 1024
 
@@ -55,7 +56,7 @@ local function enrol(name)
 end
 
 local function find_tenant(name)
-  if not tenant_named(name) then
+  if not known_tenant(name) then
     list_departed(enrol(name))
   end
   return tenants[name]

@@ -1,5 +1,6 @@
 -- Bringing a shard within new settings, as far as one script's steps allow.
 -- Each function returns whether it finished.
+-- needs: records index marking grants entries eviction
 
 local function refit_tenants()
   while state.refit_cursor do

@@ -1,5 +1,6 @@
 -- Who earns an automatic reserve, as in _auto.py: re-using entries earns trust, and trusted stores
 -- and hits are granted room. Time is counted in hits other than an entry's first.
+-- needs: layout records index grants
 
 local STORES_PER_REUSE = 32
 local IDLE_HITS_PER_ENTRY = 6 -- a tenant with no hit in this many loses its reserve

@@ -1,5 +1,6 @@
 -- Remove the next batch of one tenant's entries or everybody's, and of one function's or all.
 -- Leases go first: a load that began before then is either refused or stored in time to be found.
+-- needs: records index transaction entries leases
 
 local cursor, prefix, name, digest = ARGV[4], ARGV[5], ARGV[6], ARGV[7] -- '' stands for the start, or for all
 

@@ -1,4 +1,5 @@
 -- Give a shard the settings of REVISION, setting it up first if it is empty. The entries stay.
+-- needs: layout records index transaction named marking grants roster settling
 
 local expected, settings = ARGV[4], ARGV[5] -- the revision to replace, or '' for any older one
 local capacity, default_limit = tonumber(ARGV[6]) or math.huge, tonumber(ARGV[7]) or math.huge
@@ -42,11 +43,11 @@ local function assign_named()
   state.reserved = 0
   for index = FIRST_NAMED, #ARGV, 3 do
     local name, fixed = ARGV[index], tonumber(ARGV[index + 1])
-    assign(tenant_named(name) or enrol(name), fixed, tonumber(ARGV[index + 2]))
+    assign(known_tenant(name) or enrol(name), fixed, tonumber(ARGV[index + 2]))
     names[#names + 1], is_named[name] = name, true
     state.reserved = state.reserved + (fixed or 0)
   end
-  for _, name in ipairs(cmsgpack.unpack(read('named'))) do
+  for _, name in ipairs(named_tenants()) do
     if not is_named[name] then
       assign(tenant_named(name), nil, nil)
     end

@@ -1,4 +1,20 @@
 -- Say what a shard holds, changing nothing. This is the one script that is safe on any layout.
+-- needs: layout permission
+
+-- The server's own refusal would not say which command it was.
+local refused = {}
+for _, call in ipairs({
+  {'exists'}, {'hdel', ''}, {'hexists', ''}, {'hget', ''}, {'hmget', ''}, {'hset', '', ''}, {'type'},
+  {'zadd', '0', ''}, {'zrange', '0', '0'}, {'zrem', ''},
+}) do
+  if not redis.acl_check_cmd(call[1], DATA, unpack(call, 2)) then
+    refused[#refused + 1] = call[1]
+  end
+end
+refused[#refused + 1] = not redis.acl_check_cmd('time') and 'time' or nil
+if #refused > 0 then
+  return refusal_of(table.concat(refused, "', '"))
+end
 
 local kind = redis.call('TYPE', DATA).ok
 local layout, revision, settings, is_set_up = '', '0', '', 0

@@ -1,4 +1,5 @@
 -- Remove a value that a client could not accept, unless it has been replaced since.
+-- needs: transaction roster entries
 
 local id, name, fingerprint, was_counted = ARGV[4], ARGV[5], ARGV[6], ARGV[7] == 'counted'
 local is_miss = ARGV[8] == 'miss'

@@ -1,4 +1,5 @@
 -- Drop the next expired entries, and return them as ids and values.
+-- needs: transaction entries
 
 return run(function()
   local dropped = {}

@@ -1,8 +1,10 @@
--- Say who has a live lease on a key. Waiters ask this until the answer changes.
+-- Say whose run is loading a key, and under which epoch. Waiters ask this until the answer changes.
+-- needs: transaction leases runs
 
 local id = ARGV[4]
 
 return run(function()
   local lease = lease_on(id)
-  return {'holder', lease and now() < lease.deadline and lease.holder or ''}
+  local holder = lease and holder_of_lease(lease)
+  return holder and {'holder', holder, lease.epoch} or {'holder', '', ''}
 end)

@@ -1,4 +1,5 @@
 -- Return a key's value without counting or marking.
+-- needs: transaction entries
 
 local id = ARGV[4]
 

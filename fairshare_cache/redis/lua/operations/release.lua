@@ -1,10 +1,12 @@
--- Give a lease up without storing, so that a waiter can take it at once.
+-- End a run without storing, so that a waiter can start one at once. Say whether another is alive.
+-- needs: transaction leases runs
 
 local id, token = ARGV[4], ARGV[5]
 
 return run(function()
-  if (lease_on(id) or {}).holder == token then
-    end_lease(id)
+  local lease = lease_on(id)
+  if lease and lease.runs[token] then
+    set_run(id, lease, token, nil)
   end
-  return {'done'}
+  return {lease and holder_of_lease(lease) and 'others' or 'alone'}
 end)

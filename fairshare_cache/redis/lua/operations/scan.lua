@@ -1,4 +1,5 @@
 -- Return the next live entries of one tenant or all, as ids and values, without counting or marking.
+-- needs: records index transaction entries
 
 local cursor, prefix, name = ARGV[4], ARGV[5], ARGV[6] -- '' stands for the start, or for all
 

@@ -1,53 +1,6 @@
--- Report on the shard, a decorated function, one tenant, or the next batch of tenants.
-
-local subject, argument = ARGV[4], ARGV[5]
-
--- In the order of the fields of `Stats`, with -1 for no limit.
-local function row(counters, population, size, reserve, limit)
-  return {
-    counters.hits, counters.misses or 0, counters.evictions or 0, counters.evicted_by_others or 0,
-    counters.expirations or 0, counters.refusals or 0, population, size, reserve,
-    limit < math.huge and limit or -1,
-  }
-end
-
-local function row_of(tenant)
-  local reserve = math.min(reserve_of(tenant), limit_of(tenant))
-  return row(tenant, tenant.count, tenant.size, reserve, limit_of(tenant))
-end
-
--- Unlike `tenant_named`, this does not have the record written back.
-local function look_at(name)
-  return tenants[name] or decode_tenant(name)
-end
-
-local function total_reserve()
-  local total = state.reserved + state.pool - state.spare + state.holders * state.share
-  if state.share > 0 then
-    for _, name in ipairs(cmsgpack.unpack(read('named'))) do
-      local tenant = look_at(name)
-      if not tenant.fixed and tenant.count > 0 then
-        total = total - math.max(state.share - tenant.limit, 0)
-      end
-    end
-  end
-  return total
-end
+-- Drop the expired entries, and report on what is left.
+-- needs: transaction entries reports
 
 return run(function()
-  if not expire_until() then
-    return {'again'}
-  elseif subject == 'shard' then
-    return {'row', row(state, state.entries, state.used, total_reserve(), state.capacity)}
-  elseif subject == 'function' then
-    return {'count', entries_of_function(argument)}
-  elseif subject == 'tenant' then
-    return {'row', row_of(look_at(argument) or {count = 0, size = 0, hits = 0})}
-  end
-  local batch, rows = members_of(ROSTER, BATCH, argument ~= '' and argument or nil), {}
-  for index, member in ipairs(batch) do
-    local _, name = number_and_item(member)
-    rows[index] = {name, row_of(look_at(name))}
-  end
-  return {'page', batch[BATCH] or '', rows, state.default_limit < math.huge and state.default_limit or -1}
+  return expire_until() and report(ARGV[4], ARGV[5]) or {'again'}
 end)

@@ -1,8 +1,11 @@
 -- Store a value. If making room takes more than one script's steps, the client is told to call again.
+-- needs: layout records transaction marking roster entries leases probing eviction settling
 
 local id, name, value, size, ttl = ARGV[4], ARGV[5], ARGV[6], tonumber(ARGV[7]), tonumber(ARGV[8])
 local resumed = ARGV[9] == 'resumed'
-local condition, epoch, waiters = ARGV[10], ARGV[11], tonumber(ARGV[12]) -- none, 'absent' or 'leased'
+-- The key must be 'absent', or 'leased' under an epoch, or 'unchanged' from a value with a fingerprint.
+local condition, expected, waiters = ARGV[10], ARGV[11], tonumber(ARGV[12])
+local tags, refreshing = ARGV[13], ARGV[14] -- if given, the latter is 'first load' or 'refresh'
 
 local SETTLING_STEPS = 16 -- each store helps, in case the client that changed the settings has died
 
@@ -18,7 +21,7 @@ local function refusal(tenant)
 end
 
 local function fits()
-  local tenant = tenant_named(name)
+  local tenant = known_tenant(name)
   return state.used + size <= state.capacity and (not tenant or tenant.size + size <= limit_of(tenant))
 end
 
@@ -27,6 +30,11 @@ local function admit(tenant, old)
   -- While smaller settings are being reached, a store only has to make matters no worse.
   local ceiling, limit = math.max(state.capacity, state.used), math.max(limit_of(tenant), tenant.size)
   local entry = {id = id, owner = name, size = size, stamp = NEVER_HIT, deadline = ttl and now() + ttl}
+  if condition == 'unchanged' then
+    entry.deadline, entry.extras = old.deadline, old.extras
+  elseif refreshing or (tags and tags ~= '') then
+    entry.extras = {tags = tags ~= '' and tags or nil, stored_at = refreshing and now()}
+  end
   if tenant.count == 0 then
     arrive(tenant)
   end
@@ -37,7 +45,6 @@ local function admit(tenant, old)
     -- An overwrite is no new demand, and does not undo what the entry's hits have shown.
     entry.stamp, entry.account, entry.window = old.stamp, old.account, old.window
     remove(tenant, old)
-    unlink(old)
   elseif state.auto and not resumed then
     note_store(tenant, entry)
   end
@@ -45,12 +52,17 @@ local function admit(tenant, old)
   -- Charged first, so that the requester's size counts the incoming entry in every test.
   charge(tenant, size)
   local admitted = trim_to_limit(tenant, limit) and make_room(tenant, ceiling)
-  if admitted then
-    place(tenant, entry, tenant.count)
+  if not admitted then
+    charge(tenant, (old and old.size or 0) - size) -- the old value stays until the new one fits
+  elseif old then
+    unlink(old)
+  end
+  if admitted or old then
+    place(tenant, admitted and entry or old, tenant.count)
     tenant.count = tenant.count + 1
+  end
+  if admitted then
     link(entry, value)
-  else
-    charge(tenant, -size)
   end
   if not (tenant.queued and tenant.unmarked > 0) then
     reconsider(tenant)
@@ -69,6 +81,8 @@ local function store()
   local old = live_entry(id)
   if old and condition == 'absent' then
     return {'present', value_of(old)}
+  elseif condition == 'unchanged' and not (old and redis.sha1hex(value_of(old)) == expected) then
+    return {'changed'}
   end
   local tenant = find_tenant(name)
   if ttl and ttl <= 0 then
@@ -81,6 +95,9 @@ local function store()
   local refused = refusal(tenant)
   if refused then
     count(tenant, 'refusals', 1)
+    if old and condition == 'leased' then
+      drop(old) -- a refresh has shown that it is out of date
+    end
     return refused
   end
   return {admit(tenant, old) and 'stored' or 'again'}
@@ -90,7 +107,10 @@ return run(function()
   if waiters and waiters > 0 and not resumed then
     count(find_tenant(name), 'hits', waiters) -- they shared the load, so the body did not run for them
   end
-  if condition == 'leased' and (lease_on(id) or {}).epoch ~= epoch then
+  if refreshing == 'refresh' and not resumed then
+    count(find_tenant(name), 'refreshes', 1)
+  end
+  if condition == 'leased' and (lease_on(id) or {}).epoch ~= expected then
     return {'beaten'}
   end
   if state.unsettled then

@@ -1,4 +1,5 @@
 -- Remove a key's entry, and stop any load of it from storing its result.
+-- needs: transaction entries leases
 
 local id, wants_value = ARGV[4], ARGV[5] == 'value'
 

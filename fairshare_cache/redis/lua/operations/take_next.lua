@@ -1,4 +1,5 @@
 -- Remove the entry that would be evicted next, or with 'any', one that may be within a reserve.
+-- needs: records index transaction marking roster entries eviction
 
 local may_take_any = ARGV[4] == 'any'
 
