@@ -108,7 +108,7 @@ def _read(options: Namespace) -> tuple[Workload, Report]:
         raise InputError("the recording holds only stores and removals, and no lookups to count hits in")
     if options.time_column is not None and options.ttl is None:
         warn("--time-column changes nothing without --ttl")
-    warn_of_reading(report, workload)
+    warn_of_reading(report, workload, options.ttl)
     return workload, report
 
 

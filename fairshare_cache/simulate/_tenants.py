@@ -84,11 +84,13 @@ def unique_labels(tenants: Iterable[Hashable]) -> dict[Hashable, str]:
 
 
 def look_alikes(tenants: Iterable[Hashable]) -> tuple[str, str] | None:
-    """Two names that differ only in letter case, outer spaces or Unicode form, if there are any."""
+    """Two names that differ only in letter case, outer spaces, a last dot or Unicode form, if there are any."""
     seen: dict[str, str] = {}
     for tenant in tenants:
         if isinstance(tenant, str):
-            first = seen.setdefault(unicodedata.normalize("NFKC", tenant).strip().casefold(), tenant)
+            first = seen.setdefault(
+                unicodedata.normalize("NFKC", tenant).strip().rstrip(".").casefold(), tenant
+            )
             if first != tenant:
                 return first, tenant
     return None

@@ -34,11 +34,13 @@ class SkippedRows:
                 print(f"  {error}", file=sys.stderr)
 
 
-def warn_of_reading(report: Report, workload: Workload) -> None:
+def warn_of_reading(report: Report, workload: Workload, ttl: float | None) -> None:
     if pair := look_alikes(workload.tenants):
         warn(f"{quoted(pair[0])} and {quoted(pair[1])} look alike, but count as two tenants")
     if report.misplaced_source is not None:
         warn(f"{report.misplaced_source} is older than the file before it: give the oldest file first")
+    if ttl is not None and workload.times and (span := workload.times[-1] - workload.times[0]) < ttl:
+        warn(f"the trace's times, read as seconds, span only {span:,.1f}, so no entry reaches its --ttl")
     if report.late_events > _MANY_LATE_EVENTS * len(workload):
         warn(
             f"{report.late_events:,} rows are over a minute older than a row above them, "

@@ -40,6 +40,12 @@ def test_odd_but_whole_lines_are_read(read):
     assert read(text, tenant_column="user") == [("ann lee", "/orgs/acme/a?b=1", 0), ("ann", r"/a b\"c", 512)]
 
 
+def test_a_tenant_has_the_name_that_the_service_saw(read):
+    text = "".join(line(f"GET /orgs/{name}/a") for name in ("zo%C3%AB", r"zo\xC3\xab", "zo%EB"))
+    assert [request.tenant for request in read(text, **ORGS)] == ["zoë", "zoë", "zo%EB"]
+    assert read(line(start=r"::1 - zo\xC3\xAB%41"), tenant_column="user")[0].tenant == "zoë%41"
+
+
 def test_a_site_is_one_tenant_on_every_port(read):
     text = "".join(line(start=f"shop.example{port} 10.0.0.1 - -") for port in (":80", ":443", ""))
     assert [request.tenant for request in read(text, tenant_column="vhost")] == ["shop.example"] * 3

@@ -1,7 +1,8 @@
 """Requests from the common and combined access logs of nginx and Apache."""
 
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Hashable, Iterable, Iterator
+from urllib.parse import unquote
 
 from .._requests import Event, InputError, quoted
 from .columns import Columns, fold
@@ -42,7 +43,7 @@ def read_access_log(lines: Iterable[str], sample: str, columns: Columns, report:
             if cells[tenant] in (None, "-", '""'):
                 raise InputError(f"the request for {quoted(cells['path'])} has no {tenant}, so no tenant")
             event = Event(
-                columns.decoded_tenant_in(cells[tenant]),
+                _unescaped(columns.decoded_tenant_in(cells[tenant]), is_from_url=tenant == "path"),
                 cells[key],
                 1 if size is None else parse_size("0" if cells[size] == "-" else cells[size]),
                 0 if time is None else parse_time(cells[time]),
@@ -67,6 +68,17 @@ def _chosen_columns(sample: str, columns: Columns) -> dict[str, str]:
                 advice += ". For a part of one, add a pattern such as --tenant-pattern '^/orgs/([^/?]+)'"
             raise InputError(f"an access log has no column {quoted(name)}: {advice}")
     return names
+
+
+def _unescaped(tenant: Hashable, *, is_from_url: bool) -> Hashable:
+    """The name as the service saw it, for a plan must match that. Logs write odd bytes as \\xHH."""
+    if not isinstance(tenant, str):
+        return tenant
+    escaped = tenant if is_from_url else tenant.replace("%", "%25")
+    try:
+        return unquote(escaped.replace("\\x", "%"), errors="strict")
+    except UnicodeError:
+        return tenant
 
 
 def _cells(line: str) -> dict[str, str | None]:

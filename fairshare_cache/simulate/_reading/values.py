@@ -68,7 +68,7 @@ def _date(text: str) -> float | None:
         if match := _LOG_TIME.fullmatch(text):
             day, month, year, clock, zone = match.groups("")
             text = f"{year}-{_MONTHS.index(month.lower()) + 1:02}-{day}T{clock}{zone}"
-        moment = datetime.fromisoformat(text.upper().removesuffix(" UTC"))
+        moment = datetime.fromisoformat(text.upper().removesuffix(" UTC").replace("/", "-"))
     except ValueError:
         return None
     return moment.replace(tzinfo=moment.tzinfo or UTC).timestamp()
