@@ -84,7 +84,7 @@ def unique_labels(tenants: Iterable[Hashable]) -> dict[Hashable, str]:
 
 
 def look_alikes(tenants: Iterable[Hashable]) -> tuple[str, str] | None:
-    """Two names that differ only in letter case, outer spaces, a last dot or Unicode form, if there are any."""
+    """Two names that differ only in letter case, outer spaces, a last dot or Unicode form, if any."""
     seen: dict[str, str] = {}
     for tenant in tenants:
         if isinstance(tenant, str):
