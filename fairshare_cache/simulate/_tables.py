@@ -96,7 +96,7 @@ def _print_sizes(console: Console, advice: Advice) -> None:
         console.print("No size would help: no key is asked for again while it could be cached.")
         return
     console.print(
-        f"About {advice.suggested_maxsize:,} gets {ENOUGH_HITS:.0%} of the hits of an unlimited cache."
+        f"A size of {advice.suggested_maxsize:,} gets about {ENOUGH_HITS:.0%} of the hits of an unlimited cache."
     )
     table = _table("maxsize", "Hit ratio")
     for size, ratio in advice.hit_ratios.items():
@@ -122,7 +122,7 @@ def _print_plan(console: Console, plan: Plan, top: int) -> None:
     tenants = sorted(
         plan.curves, key=lambda tenant: (-plan.reserves.get(tenant, 0), -plan.curves[tenant].requests)
     )
-    table = _table("Tenant", "Requests", "Reserve", "Hit ratio\nin reserve", "Hit ratio\nin maxsize")
+    table = _table("Tenant", "Requests", "Reserve", "Hit ratio in\nits reserve", "Hit ratio in\nwhole cache")
 
     def add_row(name: str, group: slice, style: str | None = None) -> None:
         curves = {tenant: plan.curves[tenant] for tenant in tenants[group]}

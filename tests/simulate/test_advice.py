@@ -38,7 +38,7 @@ def test_with_no_maxsize_the_plan_is_for_the_suggested_one(run):
     write_trace(("a", number % 123) for number in range(1_000))
     plan = json.loads(run("plan t.csv --json").out)
     assert plan["maxsize"] == plan["suggested_maxsize"] == 130
-    assert "About 130 " in run("plan t.csv").out
+    assert "A size of 130 " in run("plan t.csv").out
 
 
 def test_a_trace_with_no_reuse_needs_no_cache(run):
