@@ -95,9 +95,8 @@ def _print_sizes(console: Console, advice: Advice) -> None:
     if advice.suggested_maxsize is None:
         console.print("No size would help: no key is asked for again while it could be cached.")
         return
-    console.print(
-        f"A size of {advice.suggested_maxsize:,} gets about {ENOUGH_HITS:.0%} of the hits of an unlimited cache."
-    )
+    enough = advice.suggested_maxsize
+    console.print(f"A size of {enough:,} gets about {ENOUGH_HITS:.0%} of the hits of an unlimited cache.")
     table = _table("maxsize", "Hit ratio")
     for size, ratio in advice.hit_ratios.items():
         table.add_row(f"{size:,}", f"{ratio:.1%}", style="bold" if size == advice.plan.maxsize else None)
