@@ -5,7 +5,11 @@
     curl localhost:8000/stats
     curl localhost:8000/metrics
 
-With REDIS_URL and CACHE_SECRET set, the cache is on Redis, and `--workers 4` share it.
+With REDIS_URL and CACHE_SECRET set, the cache is on Redis, and `--workers 4` share it. They share its
+statistics too, so a worker's /metrics then has only its own errors, and one more process exports the rest:
+
+    uvicorn --app-dir examples fastapi_service:exporter --port 9000
+
 A real service takes the tenant from verified credentials, not from a header that anyone can set.
 """
 
@@ -26,6 +30,8 @@ from fairshare_cache.prometheus import ReservedCacheCollector
 
 SETTINGS = {"maxsize": 200, "reserves": {"acme": 50}}
 
+registry = CollectorRegistry()
+
 if url := os.environ.get("REDIS_URL"):
     import redis
     import redis.asyncio
@@ -34,17 +40,25 @@ if url := os.environ.get("REDIS_URL"):
 
     if not os.environ.get("CACHE_SECRET"):
         raise SystemExit("Set CACHE_SECRET too: it signs the values that are stored on Redis.")
-    shared = {"name": "catalogue", "secret": os.environ["CACHE_SECRET"], **SETTINGS}
-    timeouts = {"socket_timeout": 1, "socket_connect_timeout": 1}
-    cache = AsyncRedisReservedCache(redis.asyncio.Redis.from_url(url, **timeouts), **shared)
-    scraped = RedisReservedCache(redis.Redis.from_url(url, **timeouts), **shared)  # a scrape cannot await
+    client = redis.asyncio.Redis.from_url(url)
+    cache = AsyncRedisReservedCache(client, "catalogue", secret=os.environ["CACHE_SECRET"], **SETTINGS)
+    registry.register(ReservedCacheCollector(cache, statistics=False))
+
+    shared = CollectorRegistry()
+    shared.register(
+        ReservedCacheCollector(RedisReservedCache.observe(redis.Redis.from_url(url), "catalogue"))
+    )
+    exporter = FastAPI()
+
+    @exporter.get("/metrics")
+    def get_shared_metrics():
+        return Response(generate_latest(shared), media_type=CONTENT_TYPE_LATEST)
 else:
-    cache = scraped = ReservedCache(**SETTINGS)
+    cache = ReservedCache(**SETTINGS)
+    registry.register(ReservedCacheCollector(cache))
 
 tenant: ContextVar[str | None] = ContextVar("tenant")
 catalogue = Catalogue()
-registry = CollectorRegistry()
-registry.register(ReservedCacheCollector(scraped))
 app = FastAPI()
 
 

@@ -32,11 +32,18 @@ _COUNTERS = {
     "evicted_by_others": "Entries evicted to make room for another tenant.",
     "expirations": "Entries that outlived their ttl.",
     "refusals": "Stores refused for lack of room.",
+    "refreshes": "Entries loaded again because they were older than refresh_after.",
+    "refresh_failures": "Refreshes that raised, and left the old value in place.",
 }
 _GAUGES = {
     "entries": "Entries held.",
     "size": "Room held, in the units of maxsize.",
     "reserve": "Current reserve, in the units of maxsize.",
+}
+_HEALTH: dict[str, tuple[type[CounterMetricFamily | GaugeMetricFamily], str]] = {
+    "up": (GaugeMetricFamily, "Whether the cache's server answered."),
+    "errors": (CounterMetricFamily, "This process's requests that failed or were refused."),
+    "uncached_calls": (CounterMetricFamily, "This process's calls that ran uncached because of errors."),
 }
 _MAX_LABEL_LENGTH = 128
 _LIFETIME_LABELS_PER_PLACE = 10
@@ -52,49 +59,78 @@ class _HasStats(Protocol):
     def tenant_stats(self) -> Mapping[Any, Stats]: ...
 
 
+class _HasHealth(Protocol):
+    def health(self) -> object: ...
+
+
 class ReservedCacheCollector(Collector):
     """Exports a cache's statistics by tenant: `REGISTRY.register(ReservedCacheCollector(cache))`.
 
     Metrics are called `fairshare_cache_hits_total` and so on, or `fairshare_cache_<name>_hits_total`
     with a `name`, which lets several caches share a registry. At most `max_tenants` tenants have series
     of their own, and the rest are summed under `tenant="(other)"`.
+
+    A cache on Redis also has metrics of its health. With `statistics=False` those are all, and the server
+    is not asked. That suits workers, when another process exports the statistics that they share.
     """
 
-    def __init__(self, cache: _HasStats, name: str = "", max_tenants: int = 100) -> None:
+    def __init__(
+        self,
+        cache: _HasStats | _HasHealth,
+        name: str = "",
+        max_tenants: int = 100,
+        *,
+        statistics: bool = True,
+    ) -> None:
         if not hasattr(cache, "tenant_stats"):
             raise TypeError(
                 f"cache must have tenant_stats(), and a {type(cache).__name__} does not. "
                 "For a decorated function, pass its .cache"
             )
-        if inspect.iscoroutinefunction(cache.tenant_stats):
-            raise TypeError("A scrape cannot await. Pass a synchronous cache opened on the same name")
+        if statistics and inspect.iscoroutinefunction(cache.tenant_stats):
+            raise TypeError("A scrape cannot await. Pass RedisReservedCache.observe(client, name) instead")
+        if not statistics and not hasattr(cache, "health"):
+            raise TypeError("statistics=False leaves nothing to export, unless the cache is on Redis")
         if not isinstance(name, str):
             raise TypeError(f"name must be a string, not {name!r}")
         if isinstance(max_tenants, bool) or not isinstance(max_tenants, int) or max_tenants < 0:
             raise ValueError(f"max_tenants must be a whole number, 0 or more, not {max_tenants!r}")
-        self._cache = cache
+        self._cache: Any = cache
+        self._has_statistics = statistics
         self._name = _label(name) or "default"
         # The exposition formats allow each metric name once, so a label alone cannot separate caches.
         self._prefix = f"fairshare_cache_{re.sub(r'[^a-zA-Z0-9]', '_', name)}" if name else "fairshare_cache"
         self._places = _Places(max_tenants)
         self._lock = threading.Lock()
-        self._last_total: Stats | None = None
+        self._last_total = Stats()
         self._last_tenants: Mapping[Hashable, Stats] = {}
         # Sums of increases, because the cache may forget a tenant and count it from 0 again.
         self._counts: defaultdict[str, Counter[str]] = defaultdict(Counter)
         self._unlabelled: Counter[str] = Counter()
 
     def describe(self) -> Iterable[Metric]:
-        return list(self._empty_families().values())
+        return [*(self._empty_families().values() if self._has_statistics else ()), *self._health()]
 
     def collect(self) -> Iterable[Metric]:
+        # In this order, so that the health is that of this very scrape.
+        return [*(self._statistics() if self._has_statistics else ()), *self._health()]
+
+    def _health(self) -> Iterable[Metric]:
+        if hasattr(self._cache, "health"):
+            report = self._cache.health()
+            for field, (kind, meaning) in _HEALTH.items():
+                family = kind(f"{self._prefix}_{field}", meaning, labels=["cache"])
+                family.add_metric([self._name], float(getattr(report, field)))
+                yield family
+
+    def _statistics(self) -> Iterable[Metric]:
         with self._lock:
             try:
                 tenants = dict(self._cache.tenant_stats())
                 total = self._cache.stats()
             except Exception as error:
                 # A cache server that is down must not take the service's other metrics with it.
-                _logger.warning("No metrics for the cache %r in this scrape: %r", self._name, error)
+                _logger.warning("No statistics for the cache %r in this scrape: %r", self._name, error)
                 return []
             series = self._advance(total, tenants)
         families = self._empty_families()
@@ -114,11 +150,16 @@ class ReservedCacheCollector(Collector):
         """Take in a snapshot, and return each series' values by field."""
         increases: defaultdict[str, Counter[str]] = defaultdict(Counter)
         levels: defaultdict[str, Counter[str]] = defaultdict(Counter)
-        for tenant, stats in tenants.items():
-            label = _label(tenant)
-            increases[label].update(_increase(self._last_tenants.get(tenant), stats))
+        unexplained = _increase(self._last_total, total)
+        self._unlabelled.update(unexplained)
+        for tenant in sorted(tenants, key=lambda tenant: tenant not in self._last_tenants):
+            label, stats = _label(tenant), tenants[tenant]
+            increase = _increase(self._last_tenants.get(tenant, Stats()), stats)
+            if tenant not in self._last_tenants:  # it may be back from a snapshot, with its old counts
+                increase &= unexplained
+            unexplained -= increase
+            increases[label].update(increase)
             levels[label].update({field: getattr(stats, field) for field in _GAUGES})
-        self._unlabelled.update(_increase(self._last_total, total))
         self._last_total, self._last_tenants = total, tenants
 
         self._places.reassign(_prominence(increases, levels))
@@ -170,11 +211,9 @@ def _prominence(increases: Mapping[str, Counter[str]], levels: Mapping[str, Coun
     return Counter({label: lookups[label] / all_lookups + room[label] / all_room for label in lookups})
 
 
-def _increase(before: Stats | None, now: Stats) -> dict[str, int]:
-    counts = {field: getattr(now, field) for field in _COUNTERS}
-    if before is None or any(count < getattr(before, field) for field, count in counts.items()):
-        return counts
-    return {field: count - getattr(before, field) for field, count in counts.items()}
+def _increase(before: Stats, now: Stats) -> Counter[str]:
+    """A count that fell adds nothing: it may have gone back to a snapshot's, and not to zero."""
+    return +Counter({field: getattr(now, field) - getattr(before, field) for field in _COUNTERS})
 
 
 def _label(tenant: Hashable) -> str:

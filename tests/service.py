@@ -15,9 +15,9 @@ from .support import PATIENCE
 ROOT = Path(__file__).parents[1]
 
 
-def fastapi_service(workers=1, **environment):
+def fastapi_service(workers=1, app="app", **environment):
     """Yield the service's URL. `environment` may hold REDIS_URL and CACHE_SECRET."""
-    command = ["uvicorn", "--app-dir", "examples", "fastapi_service:app", "--log-level", "warning"]
+    command = ["uvicorn", "--app-dir", "examples", f"fastapi_service:{app}", "--log-level", "warning"]
     return _serve([*command, "--workers", str(workers)], environment)
 
 

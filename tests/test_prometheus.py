@@ -106,7 +106,34 @@ def test_a_cache_that_starts_counting_again_does_not_lower_a_counter():
         cache.total = Stats(hits=hits or 0)
         cache.tenants = {"acme": cache.total} if hits else {}
         values.append(scrape(registry)["hits_total"])
-    assert values == [{"acme": hits} for hits in (10, 10, 13, 15, 16)]
+    assert values == [{"acme": hits} for hits in (10, 10, 13, 15, 15)]
+
+
+def exported_hits(*snapshots):
+    """The last scrape, after one for each mapping of tenants to hits."""
+    cache = Scripted()
+    registry = registered(cache)
+    for hits in snapshots:
+        cache.tenants = {tenant: Stats(hits=count) for tenant, count in hits.items()}
+        cache.total = Stats(hits=sum(hits.values()))
+        metrics = scrape(registry)
+    return metrics["hits_total"]
+
+
+def test_a_count_that_falls_a_little_invents_nothing():
+    assert exported_hits({"a": 5010}, {"a": 5000}, {"a": 5003}) == {"a": 5013}
+
+
+def test_a_tenant_that_returns_with_its_old_count_invents_nothing():
+    snapshots = {"a": 10, "gone": 500}, {"a": 600}, {"a": 10, "gone": 500}, {"a": 11, "gone": 502}
+    assert exported_hits(*snapshots) == {"a": 601, "gone": 502}
+
+
+def test_refreshes_are_exported():
+    cache = Scripted()
+    cache.tenants["a"] = cache.total = Stats(refreshes=3, refresh_failures=2)
+    metrics = scrape(registered(cache))
+    assert (metrics["refreshes_total"], metrics["refresh_failures_total"]) == ({"a": 3}, {"a": 2})
 
 
 def test_traffic_between_the_two_snapshots_does_not_lower_a_counter():
@@ -172,3 +199,5 @@ def test_mistakes_are_named():
         ReservedCacheCollector(Awaited())
     with pytest.raises(ValueError, match="max_tenants"):
         ReservedCacheCollector(Scripted(), max_tenants=-1)
+    with pytest.raises(TypeError, match="nothing to export"):
+        ReservedCacheCollector(ReservedCache(1), statistics=False)

@@ -143,8 +143,5 @@ def test_the_fastapi_example_shares_one_cache_between_workers(server):
             assert other.get("/products/1").status_code == 200 and reads() == [1, 1]
             acme = one.get("/stats").json()["tenants"]["acme"]
             assert (acme["hits"], acme["misses"], acme["reserve"]) == (1, 2, 50)
-            assert (
-                'fairshare_cache_hits_total{cache="default",tenant="acme"} 1.0' in other.get("/metrics").text
-            )
             with server.stopped():
                 assert one.get("/products/2").status_code == one.get("/metrics").status_code == 200
