@@ -4,6 +4,8 @@ PYTHON ?= python3
 VENV ?= .venv
 # Extra requirements for the tests, such as PIN=cachetools==5.3.0.
 PIN ?=
+# Options for pytest in `make test`, such as TESTS='-m "not slow"'.
+TESTS ?=
 # A trace for `make demo` and `make bench`.
 TRACE ?=
 # The cache's size in `make demo`. By default it is chosen to suit the trace.
@@ -12,10 +14,18 @@ MAXSIZE ?=
 BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check
 
-.PHONY: test demo lint bench clean
+.PHONY: test test-valkey test-oldest-redis demo lint bench clean
 
 test: $(VENV)/.has-test
-	$(BIN)/python -m pytest
+	$(BIN)/python -m pytest $(TESTS)
+
+test-valkey: $(VENV)/.has-test $(VENV)/.has-test-valkey
+	FAIRSHARE_TEST_SERVER=valkey $(BIN)/python -m pytest $(patsubst %,tests/redis/test_%.py,contract faults recovery)
+
+# The redis-py that pyproject.toml gives as the least, in a folder that hides the installed one.
+test-oldest-redis: $(VENV)/.has-test
+	$(INSTALL) --upgrade --target $(VENV)/oldest-redis redis==$(shell sed -n 's/^redis = ."redis>=\([0-9.]*\).*/\1/p' pyproject.toml)
+	PYTHONPATH=$(abspath $(VENV))/oldest-redis $(BIN)/python -m pytest tests/redis
 
 demo: $(VENV)/.has-core
 	@$(BIN)/python examples/noisy_neighbour.py $(TRACE) $(if $(MAXSIZE),--maxsize $(MAXSIZE))
