@@ -3,6 +3,7 @@
 import io
 import os
 import sys
+from argparse import Namespace
 from collections.abc import Sequence
 
 from fairshare_cache.simulate import InputError
@@ -18,9 +19,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         # An escape is still the same name to Python, should the terminal lack the character.
         sys.stdout.reconfigure(errors="backslashreplace")
     try:
-        from fairshare_cache.simulate._command import run
-
-        run(options)
+        _run(options)
         sys.stdout.flush()
     except ModuleNotFoundError as error:
         package = (error.name or "").partition(".")[0]
@@ -38,6 +37,18 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except KeyboardInterrupt:
         return 130
     return 0
+
+
+def _run(options: Namespace) -> None:
+    """Each command is imported only now, since it needs extras of its own."""
+    if options.command == "inspect":
+        from fairshare_cache import _inspect
+
+        _inspect.run(options.url, options.name, as_json=options.json, watch=options.watch)
+    else:
+        from fairshare_cache.simulate import _command
+
+        _command.run(options)
 
 
 def _fail(cause: str) -> int:

@@ -18,6 +18,7 @@ _MAXSIZE_HELP = "the cache's size: entries, or with --sizes the trace's unit"
 
 class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
+        message = re.sub(r"://.*", "://...", message, flags=re.DOTALL)  # a URL may hold a password
         self.exit(2, f"fairshare-cache: {printable(message)} (see {self.prog} --help)\n")
 
 
@@ -26,7 +27,7 @@ def build_parser() -> argparse.ArgumentParser:
         prog="fairshare-cache", description="Try a cache on your own traffic, and choose its settings."
     )
     parser.add_argument("--version", action="version", version=f"%(prog)s {__version__}")
-    commands = parser.add_subparsers(dest="command", required=True, metavar="{simulate,plan}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="{simulate,plan,inspect}")
 
     summary = "Replay a trace through ReservedCache, a shared LRU, an LRU per tenant and Belady's optimum."
     simulate = commands.add_parser("simulate", help=summary, description=summary)
@@ -70,6 +71,15 @@ def build_parser() -> argparse.ArgumentParser:
         metavar="PERCENT",
         help=f"the share of the cache to leave unreserved (default: {DEFAULT_HEADROOM:.0%}%)",
     )
+
+    summary = "Show each tenant's statistics for a cache on Redis."
+    inspect = commands.add_parser("inspect", help=summary, description=summary)
+    inspect.add_argument(
+        "url", metavar="URL", help="redis://, rediss:// or unix://, of a server or any node of a cluster"
+    )
+    inspect.add_argument("name", metavar="NAME", help="the cache's name")
+    inspect.add_argument("--json", action="store_true", help="print JSON, with every statistic")
+    inspect.add_argument("--watch", action="store_true", help="keep the table up to date, until Ctrl-C")
     return parser
 
 
