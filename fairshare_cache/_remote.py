@@ -1,112 +1,181 @@
-"""What the decorator needs of a cache on a server. Neither side imports the other.
+"""The part of a back end on a server that needs no server: this process's counts, and its list of loads.
 
-An operation is a generator of *steps*, which a synchronous or an asynchronous driver carries out.
-That way each is written once.
+Every caller asks the server first, and only then joins a load in this process, which is listed under the
+lease that the server named. So a call made after an invalidation never joins a load from before it.
 """
 
+import math
+import os
+import sys
+import time
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Generator, Hashable, MutableMapping
-from typing import Any, NamedTuple, TypeAlias, TypeVar
+from collections.abc import Hashable
+from typing import Any, Final, NamedTuple, TypeAlias
 
-from ._lifetimes import CheckedLifetime
+from ._backend import (
+    Call,
+    Claim,
+    Code,
+    Driver,
+    Entries,
+    Function,
+    Key,
+    StandIn,
+    Steps,
+    UnstableKeyError,
+    has_value_identity,
+)
+from ._keys import settled
 from ._mapping import UNSET
 
-T = TypeVar("T")
-Steps: TypeAlias = Generator[Any, Any, T]
+__all__ = [
+    "Driver",
+    "Miss",
+    "RemoteCache",
+    "RemoteCall",
+    "RemoteEntries",
+    "StandIn",
+    "Steps",
+    "UnstableKeyError",
+]
 
-StandIn: TypeAlias = Callable[[Any], object]
-"""Given a part of a key that has no stable encoding, returns one that has, or `UNSET`."""
+Place: TypeAlias = tuple[int, bytes, bytes | None]
+"""What a load is listed under: the process, the call's id and the lease."""
 
-
-class UnstableKeyError(TypeError):
-    """Part of a key would mean nothing to another process."""
-
-    def __init__(self, message: str, part: object = None) -> None:
-        super().__init__(message)
-        self.part = part
+_FREEZE: Final = """\
+    try:
+        $hash($key)
+    except $TypeError:
+        $key = $freeze($key)
+"""
 
 
 class Miss(NamedTuple):
-    """The answer to a claim that found no value."""
+    """The server's answer when the caller cannot just take a value."""
 
-    holder: bytes | None  # who has the lease to load it, or None if the server is away
-    leads: bool  # whether that is the caller
+    holder: bytes | None  # names the lease for as long as it lasts, or is None if the call is to run uncached
+    leads: bool  # whether the caller has the lease
+    old: Any = UNSET  # if it has the lease in order to refresh, the value
+    seconds_left: float = math.inf  # of that value's lifetime
 
 
-class RemoteCall(ABC):
-    """One call to a decorated function. Only `invalidate` raises if the server is away."""
+class RemoteCall(Call, ABC):
+    """No operation raises because the server is away."""
 
-    __slots__ = ()
+    __slots__ = ("_listing", "_old_until", "_place", "id", "miss")
 
-    id: bytes  # equal for equal calls
-
-    @abstractmethod
-    def claim(self) -> Steps[Any]:
-        """Return the stored value, or a `Miss`. A caller that leads must keep, release or abandon."""
-
-    @abstractmethod
-    def outlast(self, holder: bytes) -> Steps[bool]:
-        """Wait for a lease to end. Return False if the call has waited too long to claim again."""
+    def __init__(self, entries: "RemoteEntries", key: Key, tags: tuple[str, ...], call_id: bytes) -> None:
+        super().__init__(key, tags)
+        self.id = call_id  # equal for equal calls
+        self._listing = entries
 
     @abstractmethod
-    def keep(self, value: object, ttl: CheckedLifetime, waiters: int) -> Steps[None]:
-        """Store the result, unless it was invalidated meanwhile or has no room, and end the lease."""
+    def ask(self) -> Steps[Any]:
+        """Return the stored value, or a `Miss`."""
 
-    @abstractmethod
-    def release(self) -> Steps[None]:
-        """End the lease, if the call has one, without storing."""
+    def claim(self) -> Steps[Claim]:
+        entries, asked = self._listing, time.monotonic()
+        miss = yield from self.ask()
+        if type(miss) is not Miss:
+            entries.hits += 1
+            self.value = miss
+            return Claim.HIT
+        self.miss = miss
+        # After a fork, the parent's loads would never end.
+        self._place = place = os.getpid(), self.id, miss.holder
+        if miss.leads:
+            # A waiter that heard of the lease first goes on asking the server.
+            self.leader = entries.leaders[place] = self
+        else:
+            candidate = self if miss.holder is None else _Elsewhere(entries, self.key, place)
+            self.leader = entries.leaders.setdefault(place, candidate)
+        if miss.old is not UNSET:
+            entries.hits += 1
+            self.value, self.refreshes, self._old_until = miss.old, True, asked + miss.seconds_left
+            return Claim.REFRESH
+        if self.leader is not self:
+            return Claim.JOIN
+        entries.misses += 1
+        return Claim.LEAD
 
-    @abstractmethod
-    def abandon(self) -> Steps[None] | None:
-        """Disown any lease at once. Return steps that tell the server, for when there is time."""
+    def count(self, hit: bool) -> None:
+        if hit:
+            self._listing.hits += 1
+        else:
+            self._listing.misses += 1
 
-    @abstractmethod
-    def invalidate(self) -> Steps[bool]:
-        """Remove the entry and beat any load of it. Return whether there was one."""
+    def old_is_alive(self) -> bool:
+        return time.monotonic() < self._old_until
 
-
-class Driver(ABC):
-    """Carries steps out. An `optional` operation does not wait for a server that has just failed."""
-
-    is_async: bool  # if so, `run` is not available
-
-    @abstractmethod
-    def run(self, steps: Steps[T], optional: bool = False) -> T: ...
-
-    @abstractmethod
-    async def run_async(self, steps: Steps[T], optional: bool = False) -> T: ...
-
-    @abstractmethod
-    def run_in_background(self, steps: Steps[None]) -> None:
-        """Start an optional operation, from a task that is being cancelled."""
+    def unlist(self) -> None:
+        self._listing.unlist(self._place, self)
 
 
-class RemoteCalls(ABC):
-    """One decorated function's part of a cache."""
+class _Elsewhere(Call):
+    """Stands in this process's list for the leader in another."""
 
-    driver: Driver
+    __slots__ = ("_listing", "_place")
 
-    @abstractmethod
-    def call(self, key: tuple[Hashable, ...]) -> RemoteCall:
-        """`key` is `(tenant, name, arguments...)`."""
+    def __init__(self, entries: "RemoteEntries", key: Key, place: Place) -> None:
+        super().__init__(key, ())
+        self._listing = entries
+        self._place = place
 
-    @abstractmethod
-    def clear(self, tenant: Hashable = UNSET) -> Steps[None]: ...
+    def is_elsewhere(self) -> bool:
+        return True
 
-    @abstractmethod
-    def refresh(self) -> Steps[None]:
-        """Bring `sizes` up to date, if the server answers."""
+    def unlist(self) -> None:
+        self._listing.unlist(self._place, self)
 
-    @abstractmethod
-    def sizes(self) -> tuple[float, int]:
-        """The cache's `maxsize` and the function's entries, as this process last heard them."""
+
+class RemoteEntries(Entries, ABC):
+    def __init__(self, function: Function) -> None:
+        self.function = function
+        self.hits = 0
+        self.misses = 0
+        self.leaders: dict[Place, Call] = {}
+
+    def hit_code(self) -> Code:
+        return _FREEZE, {"hash": hash, "TypeError": TypeError}
+
+    def instance_code(self) -> Code:
+        return "$identify({0})", {"identify": self._identify}
+
+    def receivers(self) -> list[Any]:
+        """Another process may have called it on any subclass."""
+        owner: Any = sys.modules.get(self.function.body.__module__)
+        for step in self.function.title.split(".")[:-1]:
+            owner = getattr(owner, step, None)
+        classes = [owner] if isinstance(owner, type) else []
+        for each in classes:
+            children: list[type] = type.__subclasses__(each)
+            classes += [child for child in children if "<" not in child.__qualname__]
+        return list(dict.fromkeys(classes))
+
+    def unlist(self, place: Place, leader: Call) -> None:
+        if self.leaders.get(place) is leader:
+            self.leaders.pop(place, None)
+
+    def unlist_uncached(self, call_id: bytes | None = None) -> None:
+        """Let no later call join a load that has no lease, which an invalidation therefore cannot beat."""
+        for place in list(self.leaders):
+            if place[2] is None and call_id in (None, place[1]):
+                self.leaders.pop(place, None)
+
+    def _identify(self, instance: object) -> object:
+        instance = settled(instance)
+        if isinstance(instance, type) or has_value_identity(instance):
+            return instance
+        raise TypeError(
+            f"{self.function.title} cannot be cached on this {type(instance).__name__}: its identity means "
+            f"nothing to another process. Give key=, or ignore=[{self.function.receiver!r}] if all are alike"
+        )
 
 
 class RemoteCache(ABC):
     """A cache on a server, or one tenant's view of one."""
 
-    _source: Any = UNSET  # a view's tenant, or its `ContextVar`
-    _functions: MutableMapping[str, Any]  # those decorated under their own names, held weakly
+    _source: Hashable = UNSET  # a view's tenant, or its `ContextVar`
 
     @abstractmethod
-    def _calls_of(self, name: str, stand_in: StandIn) -> RemoteCalls: ...
+    def _entries_of(self, function: Function) -> Entries: ...

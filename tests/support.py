@@ -74,7 +74,8 @@ def until(condition):
 
 def waiters(function):
     """How many callers are waiting for loads in a decorated function's cache."""
-    return sum(len(flight.waiters) for flight in list(function.cache._store.flights.values()))
+    leaders = list(function.cache._store.flights.values())
+    return sum(len(leader.crowd.waiters) for leader in leaders if leader.crowd)
 
 
 def in_child(function):

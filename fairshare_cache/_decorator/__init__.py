@@ -4,16 +4,19 @@ import functools
 import inspect
 import math
 import time
+import warnings
 from collections.abc import Callable, Hashable, Iterable, Mapping
 from contextvars import ContextVar
+from datetime import timedelta
 from typing import Any, Final, Literal, ParamSpec, TypeVar, overload
 
-from .._lifetimes import Lifetime, checked_lifetime
+from .._lifetimes import Duration, Lifetime
 from .._local.cache import ReservedCache
 from .._mapping import UNSET
 from .._remote import RemoteCache
 from .._shares import Amount
 from .._stats import Cause
+from .._tags import checked_tags
 from .._view import TenantView
 from .calls import Fixed, KeyOptions
 from .decorate import Decorator
@@ -26,6 +29,7 @@ from .interface import (
     TakesCls,
     TakesSelf,
 )
+from .options import checked_load_options
 
 __all__ = ["CacheInfo", "CachedFunction", "reserved_cache"]
 
@@ -59,6 +63,12 @@ def reserved_cache(
     ttl: Lifetime = None,
     store_if: Callable[[Any], object] | None = None,
     name: str | None = None,
+    version: str | int | None = None,
+    tags: Iterable[str] | Callable[..., Iterable[str]] | None = None,
+    refresh_after: Duration | None = None,
+    background: bool = False,
+    takeover_after: Duration | None = ...,
+    check_results: bool = True,
     getsizeof: Callable[[Any], float] | None = None,
     reserves: Mapping[Any, Amount] | None = None,
     default_reserve: Amount | None = None,
@@ -81,13 +91,19 @@ def reserved_cache(
     ttl: Lifetime = None,
     store_if: Callable[[Any], object] | None = None,
     name: str | None = None,
+    version: str | int | None = None,
+    tags: Iterable[str] | Callable[..., Iterable[str]] | None = None,
+    refresh_after: Duration | None = None,
+    background: bool = False,
+    takeover_after: Duration | None = UNSET,
+    check_results: bool = True,
     getsizeof: Callable[[Any], float] | None = None,
     reserves: Mapping[Any, Amount] | None = None,
     default_reserve: Amount | None = None,
     limits: Mapping[Any, Amount] | None = None,
     default_limit: Amount | None = None,
     tenant_of: Callable[[Any], Hashable] | None = None,
-    timer: Callable[[], float] = time.monotonic,
+    timer: Callable[[], float] = UNSET,
     on_remove: Callable[[Any, Any, Cause], object] | None = None,
     seed: int | str | bytes | None = None,
     rounding: Literal["fast", "exact"] = "fast",
@@ -104,6 +120,13 @@ def reserved_cache(
         ttl: A lifetime in seconds, a `timedelta`, or a function of `(key, value)` that returns one or None.
         store_if: A test on the result. One that fails it is returned but not stored.
         name: The function's identity on a shared server, by default its module and qualified name.
+        version: On Redis, a value stored under another version is a miss.
+        tags: Strings for `invalidate_tag`, or a function of the call's arguments that returns them.
+        refresh_after: The age at which one call runs the body again, while the others get the old value.
+        background: Whether that call too gets the old value, and leaves the body to a task or a thread.
+        takeover_after: How long callers wait for another's load before one of them runs the body too.
+            By default 60 seconds. 0 never waits, and None waits without end.
+        check_results: Whether to keep results that can be consumed only once out of the cache.
 
     The other options are `ReservedCache`'s, for the cache that is created when none is given.
     """
@@ -117,7 +140,7 @@ def reserved_cache(
         "limits": limits,
         "default_limit": default_limit,
         "tenant_of": tenant_of,
-        "timer": None if timer is time.monotonic else timer,
+        "timer": None if timer is UNSET or (timer is time.monotonic and cache is not None) else timer,
         "on_remove": on_remove,
         "seed": seed,
         "rounding": None if rounding == "fast" else rounding,
@@ -134,16 +157,33 @@ def reserved_cache(
     ignored = (ignore,) if isinstance(ignore, str) else tuple(ignore)
     if ignored and key is not None:
         raise TypeError("give ignore= or key=, not both: key= already decides what is in the key")
-    if not isinstance(typed, int):
-        raise TypeError(f"typed must be True or False, not {typed!r}")
+    _check_typed(typed)
     if name is not None and not (isinstance(name, str) and name):
         raise TypeError(f"name must be a non-empty string, not {name!r}")
     for option, value in {"key": key, "store_if": store_if, "tenant_of": tenant_of}.items():
         _check_plain_function(option, value, "a function")
 
-    keys = KeyOptions(_tenant_source(tenant, cache, tenant_of), tenant_of, ignored, key, bool(typed))
-    decorator = Decorator(keys, cache, new_cache, name, checked_lifetime(ttl), store_if)
+    if callable(tags):
+        _check_plain_function("tags", tags, "a function")
+    else:
+        tags = checked_tags(() if tags is None else tags)
+
+    keys = KeyOptions(_tenant_source(tenant, cache, tenant_of), tenant_of, ignored, key, bool(typed), tags)
+    loads = checked_load_options(
+        ttl, store_if, check_results, takeover_after, refresh_after, background, version
+    )
+    decorator = Decorator(keys, loads, cache, new_cache, name)
     return decorator if function is None else decorator(function)
+
+
+def _check_typed(typed: object) -> None:
+    """cachetools' `ttl_cache` has the lifetime where `lru_cache` has `typed`."""
+    hint = f"The second argument is typed: for a lifetime, write ttl={typed!r}"
+    if not isinstance(typed, int):
+        is_duration = isinstance(typed, float | timedelta)
+        raise TypeError(f"typed must be True or False, not {typed!r}" + f". {hint}" * is_duration)
+    if typed not in (0, 1):
+        warnings.warn(f"typed={typed!r} is taken for True, and sets no lifetime. {hint}", stacklevel=3)
 
 
 def _check_shared_cache(cache: object, options: list[str]) -> None:

@@ -1,20 +1,24 @@
 """From a call to its key: `(tenant, [function], arguments...)`, following `tenant`, `ignore` and `key`."""
 
+import functools
 import inspect
 import operator
 from collections.abc import Callable, Hashable, Iterable
 from contextvars import ContextVar
 from dataclasses import dataclass
 from inspect import Parameter
-from typing import Any
+from typing import Any, Final
 
+from .._backend import Code, Key, UnstableKeyError
 from .._errors import TenantError
+from .._tags import checked_tags
 from .._tenancy import SHARED, tenant_of_key
 from .keys import Frozen, KeyFreezer, keyword_types, sorted_items, types_of
+from .portability import unstable_argument
 from .source import POSITIONAL, Source, as_tuple, stars
 from .target import ANY_ARGUMENTS, Target, parameters_of
 
-Key = tuple[Hashable, ...]
+_UNDECLARED: Final = Frozen("undeclared", None)
 
 
 @dataclass(frozen=True)
@@ -31,6 +35,7 @@ class KeyOptions:
     ignore: tuple[str, ...]
     key: Callable[..., object] | None
     typed: bool
+    tags: tuple[str, ...] | Callable[..., object]
 
 
 class Calls:
@@ -45,46 +50,63 @@ class Calls:
         target: Target,
         options: KeyOptions,
         token: Hashable,
-        identify: tuple[str, dict[str, Any]] | None,
+        identify: Code | None,
     ) -> None:
         self.target = target
         parameters = target.parameters
-        if not target.faithful:  # another decorator may be the one that supplies a keyword argument
+        if not target.signature_is_exact:  # another decorator may be the one that supplies a keyword argument
             parameters = [
                 _optional(each) if each.kind is Parameter.KEYWORD_ONLY else each for each in parameters
             ]
-        declared = _Layout(target.title, parameters, options, token, identify)
+        declared = _KeyRecipe(target.title, parameters, options, token, identify)
         self.tenant_source = declared.tenant_source
-        self.instance_position = declared.instance_position
         self._declared = declared
+        self._has_custom_key = options.key is not None
         self._undeclared = None
-        if not target.faithful and not options.ignore and not isinstance(options.tenant, str):
+        if not target.signature_is_exact and not options.ignore and not isinstance(options.tenant, str):
             receiver = [Parameter("self", Parameter.POSITIONAL_ONLY)] if identify else []
-            self._undeclared = _Layout(target.title, [*receiver, *ANY_ARGUMENTS], options, token, identify)
+            self._undeclared = _KeyRecipe(target.title, [*receiver, *ANY_ARGUMENTS], options, token, identify)
             self._accepts = declared.source.define("    pass\n")
 
     def key_of(self, /, *args: Any, **kwargs: Any) -> Key:
         """Return the hashable key of a call."""
-        if self._undeclared is not None:
-            try:
-                self._accepts(*args, **kwargs)
-            except TypeError:
-                return *self._undeclared.key_of(*args, **kwargs), Frozen("undeclared", None)
-        return self._declared.key_of(*args, **kwargs)
+        if self._undeclared is None or self._is_declared(args, kwargs):
+            return self._declared.key_of(*args, **kwargs)
+        return *self._undeclared.key_of(*args, **kwargs), _UNDECLARED
 
-    def wrapper_source(self) -> tuple[Source, str]:
-        """Return a wrapper's source, with `$freeze` provided, and lines that set `$key`."""
-        if self.target.faithful:
-            return self._declared.source, self._declared.lines
+    def tags_of(self, /, *args: Any, **kwargs: Any) -> tuple[str, ...]:
+        if self._undeclared is None or self._is_declared(args, kwargs):
+            return self._declared.tags_of(*args, **kwargs)
+        return self._undeclared.tags_of(*args, **kwargs)
+
+    def wrapper_source(self) -> tuple[Source, str, str]:
+        """Return a wrapper's source with `$freeze` provided, lines that set `$key`, and the tags."""
+        if self.target.signature_is_exact:
+            return self._declared.source, self._declared.lines, self._declared.tags
         source = Source(ANY_ARGUMENTS, self.target.title)
-        source.provide(key_of=self.key_of, freeze=tuple)
-        return source, "    $key = $key_of(*args, **kwargs)\n"
+        source.provide(key_of=self.key_of, tags_of=self.tags_of, freeze=tuple)
+        tags = "()" if self._declared.tags == "()" else "$tags_of(*args, **kwargs)"
+        return source, "    $key = $key_of(*args, **kwargs)\n", tags
 
     def no_tenant(self) -> TenantError:
         return TenantError(f"no tenant for this call to {self.target.title}: {self.tenant_source} is None")
 
+    def unstable(self, key: Key, error: UnstableKeyError) -> TypeError:
+        """Name the argument that holds what another process would not understand."""
+        if self._has_custom_key:
+            return TypeError(f"{self.target.title} cannot be cached on what key= returned: {error}")
+        labels = [] if key[-1] is _UNDECLARED else self._declared.labels
+        return unstable_argument(self.target.title, zip(labels, key[1:], strict=False), error)
 
-class _Layout:
+    def _is_declared(self, args: tuple[Any, ...], kwargs: dict[str, Any]) -> bool:
+        try:
+            self._accepts(*args, **kwargs)
+        except TypeError:
+            return False
+        return True
+
+
+class _KeyRecipe:
     """The source that makes a key from one list of parameters."""
 
     def __init__(
@@ -93,17 +115,14 @@ class _Layout:
         parameters: list[Parameter],
         options: KeyOptions,
         token: Hashable,
-        identify: tuple[str, dict[str, Any]] | None,
+        identify: Code | None,
     ) -> None:
         self.source = Source(parameters, title)
         self.title = title
         self.lines = ""
-        self.instance_position: int | None = None
         self.tenant_source = "the tenant"
         self._parts: list[tuple[str, str, object]] = []  # expression, label, default
-        self.source.provide(
-            type=type, types_of=types_of, keyword_types=keyword_types, sorted_items=sorted_items
-        )
+        self.source.provide(types_of=types_of, keyword_types=keyword_types, sorted_items=sorted_items)
 
         if token is not None:
             self.source.provide(function=token)
@@ -114,9 +133,9 @@ class _Layout:
             self._add_parameters(options, identify)
         tenant = self._tenant(options)
         self.lines += f"    $key = {as_tuple([tenant, *(part[0] for part in self._parts)])}\n"
-        labels, defaults = [part[1] for part in self._parts], [part[2] for part in self._parts]
+        self.labels, defaults = [part[1] for part in self._parts], [part[2] for part in self._parts]
         self.source.provide(
-            freeze=KeyFreezer(title, labels, defaults, options.typed), hash=hash, TypeError=TypeError
+            freeze=KeyFreezer(title, self.labels, defaults, options.typed), hash=hash, TypeError=TypeError
         )
         self.key_of: Callable[..., Key] = self.source.define(
             f"{self.lines}"
@@ -126,15 +145,27 @@ class _Layout:
             "        return $freeze($key)\n"
             "    return $key\n"
         )
+        self.tags = self._tags(options.tags)
+
+    @functools.cached_property
+    def tags_of(self) -> Callable[..., tuple[str, ...]]:
+        return self.source.define(f"    return {self.tags}\n")
+
+    def _tags(self, tags: tuple[str, ...] | Callable[..., object]) -> str:
+        """Return an expression for the call's tags."""
+        self.source.provide(tags=tags, checked_tags=checked_tags)
+        if callable(tags):
+            return f"$checked_tags($tags({self._arguments_for(tags, 'tags')}))"
+        return "$tags" if tags else "()"
 
     def _add_custom_key(self, key: Callable[..., object], typed: bool) -> None:
         self.source.provide(make_key=key)
         self.lines += f"    $custom = $make_key({self._arguments_for(key, 'key')})\n"
         self._parts.append(("$custom", "that key= returned", Parameter.empty))
         if typed:
-            self._parts.append(("$type($custom)", "", None))
+            self._parts.append(("$custom.__class__", "", None))
 
-    def _add_parameters(self, options: KeyOptions, identify: tuple[str, dict[str, Any]] | None) -> None:
+    def _add_parameters(self, options: KeyOptions, identify: Code | None) -> None:
         names = [each.name for each in self.source.parameters]
         for name in options.ignore:
             if name not in names:
@@ -147,7 +178,6 @@ class _Layout:
             if index == 0 and identify is not None and name != options.tenant:
                 self.source.provide(**identify[1])
                 self._parts.append((identify[0].format(name), repr(name), None))
-                self.instance_position = len(self._parts)
             elif stars(each):
                 many = each.kind is Parameter.VAR_POSITIONAL
                 self._parts.append((name if many else f"$sorted_items({name})", stars(each) + name, None))
@@ -155,7 +185,7 @@ class _Layout:
             else:
                 if name != options.tenant:
                     self._parts.append((name, repr(name), each.default))
-                types.append(f"$type({name})")
+                types.append(f"{name}.__class__")
         if options.typed:
             self._parts += [(expression, "", None) for expression in types]
 

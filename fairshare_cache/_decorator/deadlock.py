@@ -1,80 +1,74 @@
-"""Who waits for which load, so that no caller joins one that is waiting for it."""
+"""Who waits for which load, so that no caller joins one that is waiting for it.
 
-import contextlib
-import os
-import threading
+Only waits between cached calls can be seen. A cycle through anything else ends with a takeover.
+"""
+
 from collections import Counter
-from collections.abc import Hashable, Iterator
-from contextvars import ContextVar, Token
+from collections.abc import Hashable
+from contextvars import ContextVar
 
-from .._local.flights import Flight
+from .._backend import Call
 
-leading: ContextVar[tuple[Flight, ...]] = ContextVar("leading", default=())
-"""The loads that this code runs within. Tasks that a body starts inherit it, as does `to_thread`."""
-
-_lock = threading.RLock()
-# A wait is listed under everything that it holds up: those loads, and a thread's stack or event loop.
-_waits: dict[Hashable, Counter[Flight]] = {}
+innermost: ContextVar[Call | None] = ContextVar("innermost", default=None)
+"""The call within whose body this code runs. Tasks that a body starts inherit it, as does `to_thread`."""
 
 
-def start_leading(flight: Flight) -> Token[tuple[Flight, ...]]:
-    # Finished loads are dropped, or a task that starts its own successor would keep them all.
-    return leading.set((*[each for each in leading.get() if not each.done], flight))
+def enter_body(call: Call) -> None:
+    call.running = True
+    call.outer = innermost.get()
+    call.marker = innermost.set(call)
 
 
-def stop_leading(token: Token[tuple[Flight, ...]]) -> None:
+def leave_body(call: Call) -> None:
+    marker, call.marker, call.running = call.marker, None, False
+    # Finished calls are dropped, or a task that starts its own successor would keep them all.
+    while call.outer is not None and not call.outer.running:
+        call.outer = call.outer.outer
     try:
-        leading.reset(token)
+        innermost.reset(marker)
     except ValueError:  # an abandoned task is being collected, in some other context
         pass
 
 
-@contextlib.contextmanager
-def waiting_for(flight: Flight, *, blocking: bool) -> Iterator[bool]:
-    """Yield whether it is safe to wait for a load. `blocking` says that the wait stops the whole thread."""
-    thread = threading.get_ident()
-    held_up: set[Hashable] = {("stack", thread), *leading.get()}
-    if blocking:
-        held_up.add(("loop", thread))
-    with _lock:
-        waits = _waits
-        safe = not _depends_on(flight, held_up)
-        if safe:
-            for each in held_up:
-                waits.setdefault(each, Counter())[flight] += 1
-    try:
-        yield safe
-    finally:
-        if safe:
-            with _lock:
-                for each in held_up:
-                    targets = waits[each]
-                    targets[flight] -= 1
-                    if not targets[flight]:
-                        del targets[flight]
-                    if not targets:
-                        del waits[each]
+def held_up_by(call: Call) -> set[Hashable]:
+    """What stops if a call waits: the bodies that it is within, its thread's stack, and perhaps its loop."""
+    held_up: set[Hashable] = {("stack", call.thread)}
+    if call.loop is None:
+        held_up.add(("loop", call.thread))
+    outer = innermost.get()
+    while outer is not None:
+        held_up.add(outer)
+        outer = outer.outer
+    return held_up
 
 
-def _depends_on(first: Flight, held_up: set[Hashable]) -> bool:
-    pending, seen = [first], {first}
-    while pending:
-        flight = pending.pop()
-        if flight.done:
-            continue
-        for needed in flight, ("stack" if flight.loop is None else "loop", flight.thread):
-            if needed in held_up:
-                return True
-            unseen = set(_waits.get(needed, ())) - seen
-            seen |= unseen
-            pending += unseen
-    return False
+class Waits:
+    """The leaders that are being waited for, listed under everything that each wait holds up."""
 
+    def __init__(self) -> None:
+        self.leaders: dict[Hashable, Counter[Call]] = {}
 
-def _after_fork() -> None:
-    global _lock, _waits
-    _lock, _waits = threading.RLock(), {}
+    def add(self, held_up: set[Hashable], leader: Call) -> None:
+        for each in held_up:
+            self.leaders.setdefault(each, Counter())[leader] += 1
 
+    def remove(self, held_up: set[Hashable], leader: Call) -> None:
+        for each in held_up:
+            leaders = self.leaders.get(each, Counter())
+            leaders[leader] -= 1
+            if leaders[leader] <= 0:
+                del leaders[leader]
+            if not leaders:
+                self.leaders.pop(each, None)
 
-if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=_after_fork)
+    def would_deadlock(self, held_up: set[Hashable], first: Call) -> bool:
+        pending, seen = [first], {first}
+        while pending:
+            for run in pending.pop().crowd.runs:
+                for needed in run, ("stack" if run.loop is None else "loop", run.thread):
+                    if needed in held_up:
+                        return True
+                    unseen = set(self.leaders.get(needed, ())) - seen
+                    seen |= unseen
+                    pending += unseen
+        return False

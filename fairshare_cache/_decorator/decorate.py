@@ -6,26 +6,27 @@ from dataclasses import dataclass
 from types import FunctionType
 from typing import Any
 
-from .._lifetimes import CheckedLifetime
+from .._backend import Entries, Function
 from .._local.cache import ReservedCache
-from .._remote import RemoteCache
+from .._local.functions import LocalEntries
 from .._view import TenantView
-from .calls import KeyOptions
-from .interface import CacheParameters
-from .local import LocalFunction
+from .calls import Calls, KeyOptions
+from .controls import Controls
+from .loading import Loader
 from .methods import ClassMethod, Method, invalidate_for_every_class
-from .remote import RemoteFunction
+from .options import LoadOptions
+from .portability import signature_of, stand_in_for
 from .target import Target
+from .wrapper import make_wrapper
 
 
 @dataclass(frozen=True)
 class Decorator:
     keys: KeyOptions
+    loads: LoadOptions
     cache: Any  # as given: a cache or a view, or None for a new cache for each function
     new_cache: Callable[[], ReservedCache[Any, Any]]
     name: str | None
-    ttl: CheckedLifetime
-    store_if: Callable[[Any], object] | None
 
     def __call__(self, function: Any) -> Any:
         if isinstance(function, staticmethod):
@@ -38,40 +39,53 @@ class Decorator:
 
         target = Target(function)
         receiver = target.receiver
-        wrapper, cached = self._wrap(target, is_method=receiver in ("self", "cls"))
+        wrapper, entries = self._wrap(target, is_method=receiver in ("self", "cls"))
         if receiver is None:
             return wrapper
         if receiver not in ("self", "cls"):
             return Method(wrapper, lambda: self._wrap(target, is_method=True)[0])
         method = Method(wrapper)
         if receiver == "cls":
-            invalidate_for_every_class(method, wrapper, cached.receivers)
+            invalidate_for_every_class(method, wrapper, entries.receivers)
         return method
 
-    def _wrap(self, target: Target, *, is_method: bool) -> tuple[Any, LocalFunction | RemoteFunction]:
+    def _wrap(self, target: Target, *, is_method: bool) -> tuple[Any, Entries]:
         cache = self.new_cache() if self.cache is None else self.cache
-        options: dict[str, Any] = {
-            "is_method": is_method,
-            "name": self.name or target.stable_name,
-            "ttl": self.ttl,
-            "store_if": self.store_if,
-        }
-        cached: LocalFunction | RemoteFunction
-        if isinstance(cache, RemoteCache):
-            cached = RemoteFunction(target, self.keys, cache, **options)
-        else:
-            whole = cache.cache if isinstance(cache, TenantView) else cache
-            cached = LocalFunction(target, self.keys, whole, owns_cache=self.cache is None, **options)
-
-        def cache_parameters() -> CacheParameters:
-            return {"maxsize": cached.cache_info().maxsize, "typed": self.keys.typed}
+        entries = _entries_of(cache, self._describe(target))
+        if entries.driver is not None and entries.driver.is_async and not target.is_async:
+            raise TypeError(
+                f"{target.title} is not an async function, so it cannot await this cache. "
+                "Give it a synchronous cache opened on the same name"
+            )
+        self.loads.check_against(entries.ttl)
+        calls = Calls(target, self.keys, entries.token, entries.instance_code() if is_method else None)
+        wrapper: Any = make_wrapper(calls, entries, Loader(calls, entries, self.loads))
 
         # The attributes of a class or a callable object are its state, and not for copying.
         updated = functools.WRAPPER_UPDATES if isinstance(target.function, FunctionType) else ()
-        wrapper = functools.update_wrapper(cached.wrapper, target.function, updated=updated)
-        controls = ["cache_info", "cache_invalidate", "cache_clear"]
-        if target.is_async:
-            controls += ["cache_ainvalidate", "cache_aclear"]
-        vars(wrapper).update({name: getattr(cached, name) for name in controls})
-        vars(wrapper).update(cache=cache, cache_parameters=cache_parameters)
-        return wrapper, cached
+        functools.update_wrapper(wrapper, target.function, updated=updated)
+        vars(wrapper).update(Controls(calls, entries, self.keys.typed).methods(), cache=cache)
+        return wrapper, entries
+
+    def _describe(self, target: Target) -> Function:
+        return Function(
+            body=target.function,
+            title=target.title,
+            name=self.name or target.stable_name,
+            own_name=target.stable_name,
+            receiver=target.receiver,
+            owns_cache=self.cache is None,
+            signature=signature_of(
+                target, self.keys.tenant, self.keys.ignore, self.keys.key, self.keys.typed
+            ),
+            stand_in=stand_in_for(target),
+            version=self.loads.version,
+            ttl=self.loads.ttl,
+            takeover_after=self.loads.takeover_after,
+            refresh_after=self.loads.refresh_after,
+        )
+
+
+def _entries_of(cache: Any, function: Function) -> Entries:
+    whole = cache.cache if isinstance(cache, TenantView) else cache
+    return LocalEntries(whole, function) if isinstance(whole, ReservedCache) else whole._entries_of(function)

@@ -1,156 +1,200 @@
-"""What happens on a miss: one caller runs the body, and the others with that key wait for it."""
+"""What happens on a miss, on every back end: one caller runs the body, and the others with that key wait.
 
-from collections.abc import Callable
+A wrapper calls `claim`, then the body and `keep`, and `abandon` if anything raises. Each of the three returns
+whether it has left steps, for a server or a wait, that the wrapper must now have carried out.
+"""
+
+import sys
 from threading import get_ident
-from typing import Any
+from typing import Any, Final
 
-from .._errors import NoRoomError
-from .._lifetimes import CheckedLifetime
-from .._local.flights import Flight
-from .._local.scope import Scope
-from .._local.store import Store
-from .._mapping import UNSET
-from .calls import Calls, Key
-from .deadlock import leading, start_leading, stop_leading
-from .instances import Instances
-from .results import REUSABLE, refuse_if_single_use
-from .waiting import Advice, Result, deliver, running_loop, wait, wait_async
+from .._backend import Call, Claim, Entries, Key, Steps, UnstableKeyError
+from .._keys import is_steady, pinned, settled
+from .calls import Calls
+from .deadlock import enter_body, leave_body
+from .options import LoadOptions
+from .results import REUSABLE, is_reusable
+from .signals import Signal, running_loop
+from .waiting import Advice, Result, add_run, end_run, wait, waiters_of
+
+_LEAD: Final = Claim.LEAD  # looking a member up on its enum is slow
 
 
 class Loader:
-    """`load` and `load_async` are twins, and differ only in how they wait and call the body."""
+    def __init__(self, calls: Calls, entries: Entries, options: LoadOptions) -> None:
+        self.options = options
+        self._calls = calls
+        self._title = calls.target.title
+        self._is_async = calls.target.is_async
+        self._entries = entries
+        self._driver = entries.driver
+        self._store_if = options.store_if
+        self._check_results = options.check_results
 
-    def __init__(
-        self,
-        calls: Calls,
-        store: Store,
-        scope: Scope,
-        instances: Instances,
-        ttl: CheckedLifetime,
-        store_if: Callable[[Any], object] | None,
-    ) -> None:
-        self.calls = calls
-        self.function = calls.target.function
-        self.store = store
-        self.scope = scope
-        self.instances = instances
-        self.ttl = ttl
-        self.store_if = store_if
-
-    def load(self, key: Key, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
-        flight = self._new_flight(key, None)
+    def begin(self, key: Key, tags: tuple[str, ...]) -> Call:
+        # The key is settled only here, so that hits pay nothing, and before the body can change anything.
+        pin = key
+        if not is_steady(key):
+            key = settled(key)
+            pin = pinned(key)
+        if key[0] is None:  # None is never stored, and so never hits
+            raise self._calls.no_tenant()
         try:
-            while (leader := self.store.flights.setdefault(key, flight)) is not flight:
-                flight.current = False  # not listed, so there is nothing to retire
-                outcome = wait(leader)
-                if isinstance(outcome, Result):
-                    return self._share(flight, outcome)
-                if not self._should_retry(flight, leader, outcome):
-                    break
-            value = self._look_again(flight)
-            if value is UNSET:
-                token = leading.set((*leading.get(), flight))  # `start_leading` would slow every miss
-                try:
-                    value = self.function(*args, **kwargs)
-                finally:
-                    leading.reset(token)
-                self._keep(flight, value)
-            return value
-        except Exception as error:
-            self._land(flight, Result(None, error, error.__traceback__))
-            raise
-        finally:
-            if not flight.done:  # interrupted, or answered by another: any waiters start again
-                self._land(flight, Advice.RETRY)
+            call = self._entries.call(key, pin, tags)
+        except UnstableKeyError as error:
+            raise self._calls.unstable(key, error) from None
+        call.thread = get_ident()
+        if self._is_async:
+            call.loop = running_loop()
+        return call
 
-    async def load_async(self, key: Key, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
-        flight = self._new_flight(key, running_loop())
-        try:
-            while (leader := self.store.flights.setdefault(key, flight)) is not flight:
-                flight.current = False
-                outcome = await wait_async(leader, flight.loop)
-                if isinstance(outcome, Result):
-                    return self._share(flight, outcome)
-                if not self._should_retry(flight, leader, outcome):
-                    break
-            value = self._look_again(flight)
-            if value is UNSET:
-                token = start_leading(flight)
-                try:
-                    value = await self.function(*args, **kwargs)
-                finally:
-                    stop_leading(token)
-                self._keep(flight, value)
-            return value
-        except Exception as error:
-            self._land(flight, Result(None, error, error.__traceback__))
-            raise
-        finally:
-            if not flight.done:
-                self._land(flight, Advice.RETRY)
-
-    def _new_flight(self, key: Key, loop: Any) -> Flight:
-        if key[0] is None:  # checked only here, because None is never stored and so never hits
-            raise self.calls.no_tenant()
-        position = self.calls.instance_position
-        scope = self.scope if position is None else self.instances.scopes.get(key[position], self.scope)
-        return Flight(key, scope, get_ident(), loop)
-
-    def _should_retry(self, flight: Flight, leader: Flight, advice: Advice) -> bool:
-        if advice is Advice.GO_ALONE:
+    def claim(self, call: Call) -> bool:
+        """Leave the call `running`, or else with its `value`."""
+        claim = call.claim()
+        if claim is _LEAD:
+            enter_body(call)
             return False
-        with self.store.lock:
-            self.store.flights.retire(leader)
-        flight.current = True
+        call.steps = self._claiming(call, claim)
         return True
 
-    def _look_again(self, flight: Flight) -> Any:
-        """Return a value that was stored since the caller missed, or count the miss.
+    def keep(self, call: Call, value: Any) -> bool:
+        leave_body(call)
+        outcome = None
+        if self._check_results and type(value) not in REUSABLE and not is_reusable(value, self._title):
+            outcome = Advice.GO_ALONE  # since waiters cannot share it
+        pending: Any
+        if outcome is None and call.leader is not None and (self._store_if is None or self._store_if(value)):
+            pending = call.keep(value, 0 if call.leader.crowd is None else waiters_of(call.leader))
+        else:
+            pending = call.discard_old() if call.refreshes else call.release()
+        if self._driver is None:
+            end_run(call, outcome, value)
+            return False
+        call.steps = self._keeping(call, pending, outcome, value)
+        return True
 
-        Waiters are not given such a value: they may have come after an invalidation that removed it.
-        """
-        key = flight.key
-        entry = self.store.table.get(key)
-        if entry is not None and self.store.touch(entry):
-            self.scope.hits += 1
-            return entry.value
-        self.scope.misses += 1
-        self.store.miss(key, key[0])
-        return UNSET
+    def abandon(self, call: Call) -> bool:
+        """End a call with the exception that is being handled."""
+        error = sys.exception()
+        if call.marker is not None:
+            leave_body(call)
+        if call.ended:
+            return False
+        if not isinstance(error, Exception):
+            return self.interrupt(call)
+        call.steps = self._failing(call, error)
+        return True
 
-    def _keep(self, flight: Flight, value: Any) -> None:
-        if type(value) not in REUSABLE:
-            refuse_if_single_use(value, self.calls.target.title)
-        if self.store_if is None or self.store_if(value):
-            try:
-                self.store.put(flight.key, value, flight.key[0], self.ttl, flight)
-            except NoRoomError:
-                pass  # counted in `refusals`
-        # `_land` written out, so that a miss with no waiters builds no `Result`.
-        if flight.current:
-            with self.store.lock:
-                self.store.flights.retire(flight)
-        flight.done = True
-        if flight.waiters:
-            deliver(flight, Result(value))
+    def interrupt(self, call: Call) -> bool:
+        """End a call that has neither a value nor an error, so that a waiter runs the body again."""
+        steps = call.abandon()
+        end_run(call, Advice.RETRY)
+        if steps is None or self._driver is None:
+            return False
+        if self._is_async:  # a cancelled task may not be able to await
+            self._driver.run_in_background(steps)
+            return False
+        call.steps = self._keeping(call, steps, Advice.RETRY, None)
+        return True
 
-    def _land(self, flight: Flight, outcome: Result | Advice) -> None:
-        if flight.current:
-            with self.store.lock:
-                self.store.flights.retire(flight)
-        flight.done = True
-        deliver(flight, outcome)
+    def skip_refresh(self, call: Call) -> bool:
+        call.steps = self._keeping(call, call.postpone(failed=False), Advice.RETRY, None)
+        return True
 
-    def _share(self, flight: Flight, result: Result) -> Any:
-        """End a call with another's result. A value counts as a hit, since the body did not run for it."""
-        key = flight.key
-        if result.error is not None:
-            self.scope.misses += 1
-            self.store.miss(key, key[0])
-            raise result.error.with_traceback(result.traceback)
-        self.scope.hits += 1
-        entry = self.store.table.get(key)
-        if entry is None or not self.store.touch(entry):
-            with self.store.lock:
-                self.store.roster.count_hit(key[0])
-        return result.value
+    def serves_old(self, call: Call) -> bool:
+        """Whether the exception that is being handled is a refresh's, which its caller need not see."""
+        return call.refreshes and isinstance(sys.exception(), Exception) and call.old_is_alive()
+
+    def carry_out(self, call: Call) -> None:
+        steps, call.steps, reply = call.steps, None, None
+        try:
+            while not isinstance(step := steps.send(reply), _Raise):
+                if isinstance(step, Signal):
+                    reply = step.wait()
+                else:
+                    reply = step if self._driver is None else self._driver.run(step, optional=True)
+        except StopIteration:
+            return
+        finally:
+            steps.close()
+        raise step.error
+
+    async def carry_out_async(self, call: Call) -> None:
+        steps, call.steps, reply = call.steps, None, None
+        try:
+            while not isinstance(step := steps.send(reply), _Raise):
+                if isinstance(step, Signal):
+                    reply = await step.wait_async()
+                else:
+                    reply = (
+                        step if self._driver is None else await self._driver.run_async(step, optional=True)
+                    )
+        except StopIteration:
+            return
+        finally:
+            steps.close()
+        raise step.error
+
+    def _claiming(self, call: Call, pending: Any) -> Steps[None]:
+        while (claim := (yield pending)) is Claim.JOIN:
+            outcome = yield from wait(call, self._entries.takeover_after, self._driver)
+            if outcome is Advice.RETRY:
+                pending = call.claim()
+                continue
+            call.count(hit=isinstance(outcome, Result) and outcome.error is None)
+            if isinstance(outcome, Result):
+                call.value, call.ended = outcome.value, True
+                if outcome.error is not None:
+                    yield _Raise(outcome.error.with_traceback(outcome.traceback))
+                return
+            if outcome is Advice.GO_ALONE:
+                call.leader = None
+            else:
+                self._warn_of_takeover()
+            break
+        if claim is Claim.REFRESH and call.leader is not call:
+            call.refreshes = add_run(call)
+            if not call.refreshes:
+                return
+            self._warn_of_takeover()
+        if claim is not Claim.HIT and not (call.refreshes and self.options.background):
+            enter_body(call)
+
+    def _keeping(self, call: Call, pending: Any, outcome: Advice | None, value: Any) -> Steps[None]:
+        yield pending
+        end_run(call, outcome, value)
+
+    def _failing(self, call: Call, error: Exception) -> Steps[None]:
+        result, elsewhere = Result(None, error, error.__traceback__), False
+        try:
+            if call.refreshes:
+                _logger().error("A refresh of %s failed", self._title, exc_info=error)
+                yield call.postpone(failed=True)
+            else:
+                elsewhere = yield call.release()
+        finally:
+            end_run(call, result, elsewhere=elsewhere)
+
+    def _warn_of_takeover(self) -> None:
+        if seconds := self._entries.takeover_after:
+            _logger().warning(
+                "A load of %s has not ended in %g seconds, so one more caller runs it. It may be stuck; "
+                "if it is only slow, raise takeover_after",
+                self._title,
+                seconds,
+            )
+
+
+class _Raise:
+    """The last step of a call that shares another's error. A generator could not raise a `StopIteration`."""
+
+    __slots__ = ("error",)
+
+    def __init__(self, error: BaseException) -> None:
+        self.error = error
+
+
+def _logger() -> Any:
+    import logging  # slow to import, and seldom needed
+
+    return logging.getLogger("fairshare_cache")

@@ -41,6 +41,10 @@ class Source:
             f"**{each.name}" for each in self.parameters if each.kind is Parameter.VAR_KEYWORD
         ]
 
+    def arguments(self) -> str:
+        """The arguments that pass the whole call on."""
+        return ", ".join(self.positional() + self.keywords())
+
     def packed(self) -> str:
         """The call's arguments as a tuple and a dict."""
         keywords = ", ".join(self.keywords("{0!r}: {0}"))

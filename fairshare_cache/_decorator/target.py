@@ -2,6 +2,7 @@
 
 import functools
 import inspect
+import sys
 from collections.abc import Callable
 from inspect import Parameter
 from types import FunctionType, MethodType
@@ -13,6 +14,13 @@ ANY_ARGUMENTS: Final = (
     Parameter("args", Parameter.VAR_POSITIONAL),
     Parameter("kwargs", Parameter.VAR_KEYWORD),
 )
+
+# From Python 3.14 annotations are evaluated when asked for, and what they name may not exist yet.
+_UNEVALUATED: Final[dict[str, Any]] = {}
+if sys.version_info >= (3, 14):
+    import annotationlib
+
+    _UNEVALUATED["annotation_format"] = annotationlib.Format.FORWARDREF
 
 
 class Target:
@@ -34,13 +42,13 @@ class Target:
         own = parameters_of(function, follow_wrapped=False)
         passes_through = hasattr(inner, "__wrapped__") and any(each.kind in _VARIADIC for each in own or ())
         # Behind another decorator, the declared parameters need not be the ones that a call passes.
-        self.faithful = (
+        self.signature_is_exact = (
             own is not None
             and type(inner) is FunctionType
             and not passes_through
             and not hasattr(inner, "__signature__")
         )
-        declared = own if self.faithful else parameters_of(function)
+        declared = own if self.signature_is_exact else parameters_of(function)
         self.parameters = list(ANY_ARGUMENTS) if declared is None else declared
 
     @property
@@ -66,7 +74,9 @@ _VARIADIC: Final = (Parameter.VAR_POSITIONAL, Parameter.VAR_KEYWORD)
 
 def parameters_of(function: Callable[..., Any], *, follow_wrapped: bool = True) -> list[Parameter] | None:
     try:
-        return list(inspect.signature(function, follow_wrapped=follow_wrapped).parameters.values())
+        return list(
+            inspect.signature(function, follow_wrapped=follow_wrapped, **_UNEVALUATED).parameters.values()
+        )
     except (TypeError, ValueError):  # many built-ins have no signature
         return None
 

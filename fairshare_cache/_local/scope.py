@@ -12,7 +12,7 @@ class Token:
 class Scope:
     """The entries of one decorated function, or of one instance of a decorated method."""
 
-    __slots__ = ("entries", "function", "hits", "members", "misses", "name", "token")
+    __slots__ = ("due", "entries", "function", "hits", "members", "misses", "name", "token")
 
     def __init__(self, token: Token | None, name: str | None = None, parent: "Scope | None" = None) -> None:
         self.token = token  # None for the function that created the cache, whose keys are the shortest
@@ -20,6 +20,7 @@ class Scope:
         self.function: Scope = parent or self
         # An instance lists its entries, so that they can go with it without a scan.
         self.members: dict[Entry, None] | None = None if parent is None else {}
+        self.due: dict[Entry, float] | None = None  # when each entry is to be refreshed, if they are
         self.entries = 0
         self.hits = 0
         self.misses = 0
@@ -31,10 +32,15 @@ class Scope:
 
     def reset(self) -> None:
         self.function.entries = 0
+        if self.function.due is not None:
+            self.function.due.clear()
         if self.members is not None:
             self.members.clear()
 
     def remove(self, entry: Entry) -> None:
-        self.function.entries -= 1
+        function = self.function
+        function.entries -= 1
+        if function.due is not None:
+            function.due.pop(entry, None)
         if self.members is not None:
             self.members.pop(entry, None)

@@ -9,9 +9,10 @@ from typing import Any, ClassVar, Final, Generic, Literal, NoReturn
 
 from cachetools import Cache
 
+from .._backend import Entries, Function
 from .._lifetimes import Duration, Lifetime, checked_lifetime
 from .._mapping import UNSET, K, V
-from .._remote import RemoteCache, RemoteCalls, StandIn, Steps
+from .._remote import RemoteCache, Steps
 from .._shares import Amount
 from .._view import ViewKeys
 from ._async_driver import AsyncDriver
@@ -20,6 +21,7 @@ from ._driver import SyncDriver
 from ._health import HealthReport
 from ._keys import Keys, is_call
 from ._layout import Placement
+from ._names import shared_name
 from ._sealing import Codec, Sealer, Secret
 from ._server import Server
 from ._settings import checked_shares
@@ -93,7 +95,7 @@ class CacheBase(RemoteCache, Generic[K, V]):
         self._lease = _positive_seconds(lease, "lease")
         self._driver: SyncDriver | AsyncDriver = self._new_driver(client, name, timeout)
         self._server = Server(layout, shares, self._driver.health, seed)
-        self._functions = weakref.WeakValueDictionary()
+        self._functions: weakref.WeakValueDictionary[str, Any] = weakref.WeakValueDictionary()
         self._tenant_of = tenant_of
         self._keys = Keys(self._server, tenant_of)
         self._table = Table(self._server, self._keys, sealer, getsizeof, checked_lifetime(ttl))
@@ -122,8 +124,9 @@ class CacheBase(RemoteCache, Generic[K, V]):
     def __reduce__(self) -> NoReturn:
         raise TypeError(f"a {type(self).__name__} cannot be pickled or copied; open the same name instead")
 
-    def _calls_of(self, name: str, stand_in: StandIn) -> RemoteCalls:
-        return FunctionEntries(self._table, self._driver, self._lease, name, stand_in)
+    def _entries_of(self, function: Function) -> Entries:
+        name = shared_name(function, self._functions)
+        return FunctionEntries(self._table, self._driver, self._lease, name, function)
 
     def _owner_of(self, key: object) -> Hashable:
         return self._keys.owner(key)
@@ -138,11 +141,10 @@ class ViewBase(ViewKeys, RemoteCache):
         super().__init__(cache, tenant)
         if not isinstance(tenant, ContextVar):
             cache._keys.tenant(tenant)  # refuses one that means nothing to another process
-        self._functions = cache._functions
 
-    def _calls_of(self, name: str, stand_in: StandIn) -> RemoteCalls:
-        calls: RemoteCalls = self.cache._calls_of(name, stand_in)
-        return calls
+    def _entries_of(self, function: Function) -> Entries:
+        entries: Entries = self.cache._entries_of(function)
+        return entries
 
     def _short_key(self, key: Any) -> Any:
         return UNSET if is_call(key) else super()._short_key(key)

@@ -297,6 +297,6 @@ def test_errors_and_tracebacks_read_well():
     with pytest.raises(ZeroDivisionError) as caught:
         divide(1, 0)
     frames = traceback.extract_tb(caught.tb)[1:]
-    assert [frame.name for frame in frames] == ["divide", "load", "divide"]
-    assert frames[0].line == "return load(key, (a, b), {})"
+    assert [frame.name for frame in frames] == ["divide", "divide"]
+    assert frames[0].line == "value = body(a, b)"
     assert caught.value.__context__ is None

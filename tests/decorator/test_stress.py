@@ -11,7 +11,7 @@ import anyio
 import pytest
 
 from fairshare_cache import ReservedCache, reserved_cache
-from fairshare_cache._decorator import deadlock
+from fairshare_cache._decorator import waiting
 
 from ..support import together
 
@@ -112,4 +112,4 @@ def test_no_stale_or_foreign_value_is_ever_returned():
     stats = cache.stats()
     assert stats.hits + stats.misses == sum(counts.values())
     assert stats.evictions
-    assert not deadlock._waits
+    assert not waiting._waits.leaders

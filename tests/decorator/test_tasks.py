@@ -22,7 +22,7 @@ def on_both(test):
     async def bounded():
         with anyio.fail_after(PATIENCE):
             await test()
-        assert not deadlock._waits
+        assert not waiting._waits.leaders
 
     @pytest.mark.parametrize("backend", BACKENDS)
     def run(backend):
@@ -141,7 +141,7 @@ async def test_the_body_runs_in_its_callers_task_and_context():
 
     async def call(org):
         variable.set(org)
-        return await whoami() == (org, anyio.get_current_task().id) and not deadlock.leading.get()
+        return await whoami() == (org, anyio.get_current_task().id) and not deadlock.innermost.get()
 
     async with anyio.create_task_group() as group:
         calls = await start(group, 1, call, "a") + await start(group, 1, call, "b")
@@ -284,13 +284,11 @@ def test_a_cycle_through_a_thread_and_an_event_loop_does_not_deadlock():
 
 
 @pytest.mark.parametrize("backend", BACKENDS)
-def test_a_loop_may_block_on_another_that_wants_the_key_it_is_loading(backend, monkeypatch):
-    monkeypatch.setattr(waiting, "STALL_CHECK_SECONDS", 0.001)
-
+def test_a_loop_may_block_on_another_that_wants_the_key_it_is_loading(backend):
     async def main():
         release, runs = anyio.Event(), []
 
-        @reserved_cache
+        @reserved_cache(takeover_after=0.01)
         async def function():
             runs.append(None)
             return "alone" if len(runs) > 1 else await release.wait()

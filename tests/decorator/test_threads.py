@@ -5,7 +5,7 @@ from contextvars import ContextVar, copy_context
 import pytest
 
 from fairshare_cache import reserved_cache
-from fairshare_cache._decorator import deadlock
+from fairshare_cache._decorator import waiting
 
 from ..support import PATIENCE, in_child, in_thread, together, until, waiters
 
@@ -42,7 +42,7 @@ def test_ten_threads_on_a_cold_key_run_the_body_once_and_hold_up_nobody_else(opt
     release.set()
     assert [each.result(PATIENCE) for each in (leader, *followers)] == [1] * 10
     assert function.cache_info()[:2] == (9, 3) == (function.cache.stats().hits, function.cache.stats().misses)
-    assert not deadlock._waits
+    assert not waiting._waits.leaders
 
 
 def test_an_error_reaches_those_who_were_waiting():
@@ -135,7 +135,7 @@ def test_a_ring_of_functions_that_call_each_other_does_not_deadlock(size):
 
     functions = [reserved_cache(link) for _ in range(size)]
     assert together(size, lambda number: functions[number](number)) == ["end"] * size
-    assert not deadlock._waits
+    assert not waiting._waits.leaders
 
 
 def test_a_body_that_changes_its_arguments_hash_leaves_nothing_behind():

@@ -53,7 +53,7 @@ async def test_a_cold_key_is_loaded_once_among_tasks_and_handles(new_cache):
     here, there = Source(new_cache()), Source(new_cache())
     tasks = await here.start("key", followers=5)
     tasks += [asyncio.create_task(there.load("key")) for _ in range(150)]
-    await eventually(lambda: waiters(there.load) == 149)  # only one of them polls the server
+    await eventually(lambda: waiters(there.load) == 150)
     here.go.set()
     assert await results(tasks) == [1] * 156 and (here.runs, there.runs) == (1, 0)
     assert inspect.iscoroutinefunction(here.load) and here.load.cache_info() == (5, 1, 1000, 1)

@@ -299,16 +299,16 @@ def test_a_waiter_gives_up_on_a_lease_that_never_ends(make, advance):
     gate = Gate()
     slow = in_thread(cached(make(), gate.hold))
     gate.wait()
-    assert cached(make(lease=0.01), lambda: "alone")() == "alone"
+    assert cached(make(), lambda: "alone", takeover_after=0)() == "alone"
     gate.opened.set()
     assert slow.result(PATIENCE) is None
 
 
 def test_the_leases_of_dead_workers_are_dropped_in_time(make, server, advance):
     cache = make()
-    calls = cache._calls_of("load", None)
+    entries = cached(cache, lambda key: key).cache_info.__self__._entries
     for key in range(5):
-        cache._driver.run(calls.call(("a", "load", key)).claim())
+        cache._driver.run(entries.call(("a", "load", key), None, ()).claim())
     advance(2 * 3600)
     load = cached(cache, lambda key: key)
     assert leases(cache, server) == 5

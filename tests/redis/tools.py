@@ -25,12 +25,12 @@ def value_field(cache, key):
 
 def waiters(function):
     """How many callers are waiting for loads that this process leads or is watching."""
-    flights = function.cache_info.__self__._loader._flights
-    return sum(len(flight.waiters) for flight in list(flights.values()))
+    leaders = function.cache_info.__self__._entries.leaders
+    return sum(len(leader.crowd.waiters) for leader in list(leaders.values()) if leader.crowd)
 
 
 def flights(function):
-    return len(function.cache_info.__self__._loader._flights)
+    return len(function.cache_info.__self__._entries.leaders)
 
 
 def succession(generations):

@@ -5,19 +5,10 @@ import weakref
 from collections.abc import Hashable
 from typing import Any
 
-from .._local.scope import Scope, Token
-from .._local.store import Store
-
-
-def has_value_identity(instance: object) -> bool:
-    """Whether an instance defines equality and a hash, and so is keyed by value."""
-    if type(instance).__eq__ is object.__eq__:
-        return False
-    try:
-        hash(instance)
-    except TypeError:
-        return False
-    return True
+from .._backend import Code, has_value_identity
+from .._keys import settled
+from .scope import Scope, Token
+from .store import Store
 
 
 class Instances:
@@ -30,7 +21,7 @@ class Instances:
         self._erasers: dict[Token, weakref.ref[Any]] = {}
         self.scopes: dict[Hashable, Scope] = {}
 
-    def source(self) -> tuple[str, dict[str, Any]]:
+    def code(self) -> Code:
         """How a wrapper finds what stands for an instance in a key. A known one costs no Python call."""
         values = {"tokens": self._tokens, "id": id, "identify": self._identify}
         return "$tokens.get($id({0})) or $identify({0})", values
@@ -40,6 +31,10 @@ class Instances:
         return [instance for instance in instances if instance is not None]
 
     def _identify(self, instance: Any) -> Hashable:
+        if instance.__class__ is not type(instance):  # a proxy, as in `Class.method(current_user)`
+            instance = settled(instance)
+            if (known := self._tokens.get(id(instance))) is not None:
+                return known
         if has_value_identity(instance):
             return instance  # type: ignore[no-any-return]
         token = Token()

@@ -1,0 +1,84 @@
+"""The methods of a decorated function: `cache_clear` and the like."""
+
+import math
+from collections.abc import Callable, Hashable
+from typing import Any
+
+from .._backend import Entries, UnstableKeyError
+from .._keys import settled
+from .._mapping import UNSET
+from .._tenancy import required_tenant
+from .calls import Calls
+from .interface import CacheInfo, CacheParameters
+
+
+class Controls:
+    def __init__(self, calls: Calls, entries: Entries, typed: bool) -> None:
+        self._calls = calls
+        self._target = calls.target
+        self._entries = entries
+        self._driver = entries.driver
+        self._typed = typed
+
+    def methods(self) -> dict[str, Callable[..., Any]]:
+        names = ["cache_info", "cache_parameters", "cache_invalidate", "cache_clear"]
+        if self._target.is_async:
+            names += ["cache_ainvalidate", "cache_aclear"]
+        return {name: getattr(self, name) for name in names}
+
+    def cache_info(self) -> CacheInfo:
+        """Return this function's hits and misses in this process, its cache's `maxsize`, and its entries.
+
+        An async function must not wait for a server here, so it gives the last two as it last heard them.
+        """
+        if not self._target.is_async:
+            self._answer(self._entries.update_info(), optional=True)
+        hits, misses, maxsize, entries = self._entries.info()
+        return CacheInfo(hits, misses, None if maxsize == math.inf else maxsize, entries)
+
+    def cache_parameters(self) -> CacheParameters:
+        return {"maxsize": self.cache_info().maxsize, "typed": self._typed}
+
+    def cache_invalidate(self, /, *args: Any, **kwargs: Any) -> bool:
+        """Forget one call, and return whether it was cached. A load of it in flight will not be stored."""
+        self._require_synchronous("cache_invalidate", "cache_ainvalidate")
+        return bool(self._answer(self._invalidate(args, kwargs)))
+
+    def cache_clear(self, *, tenant: Hashable = UNSET) -> None:
+        """Forget this function's calls for one tenant, or for all along with this process's counts."""
+        self._require_synchronous("cache_clear", "cache_aclear")
+        self._answer(self._clear(tenant))
+
+    async def cache_ainvalidate(self, /, *args: Any, **kwargs: Any) -> bool:
+        """`cache_invalidate`, in the form that works on every back end."""
+        return bool(await self._answer_async(self._invalidate(args, kwargs)))
+
+    async def cache_aclear(self, *, tenant: Hashable = UNSET) -> None:
+        """`cache_clear`, in the form that works on every back end."""
+        await self._answer_async(self._clear(tenant))
+
+    def _invalidate(self, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
+        key = settled(self._calls.key_of(*args, **kwargs))
+        if key[0] is None:
+            raise self._calls.no_tenant()
+        try:
+            return self._entries.invalidate(key)
+        except UnstableKeyError as error:
+            raise self._calls.unstable(key, error) from None
+
+    def _clear(self, tenant: Hashable) -> Any:
+        if tenant is not UNSET:
+            tenant = required_tenant(settled(tenant), "the tenant given to cache_clear")
+        return self._entries.clear(tenant)
+
+    def _answer(self, pending: Any, optional: bool = False) -> Any:
+        return pending if self._driver is None else self._driver.run(pending, optional)
+
+    async def _answer_async(self, pending: Any) -> Any:
+        return pending if self._driver is None else await self._driver.run_async(pending)
+
+    def _require_synchronous(self, method: str, twin: str) -> None:
+        if self._driver is not None and self._driver.is_async:
+            raise TypeError(
+                f"{method} cannot await an async cache; write `await {self._target.title}.{twin}()`"
+            )

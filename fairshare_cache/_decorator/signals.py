@@ -1,0 +1,110 @@
+"""Sleeping until woken or timed out, in a thread, an asyncio task or a trio task."""
+
+import contextlib
+import math
+import sys
+import threading
+from typing import Any, Final
+
+UNKNOWN_LOOP: Final = object()
+
+
+def running_loop() -> Any:
+    """Return the asyncio loop or trio token of the calling task, importing neither library."""
+    asyncio = sys.modules.get("asyncio")
+    loop = None if asyncio is None else asyncio._get_running_loop()
+    if asyncio is not None and loop is not None and asyncio.current_task(loop) is not None:
+        return loop
+    if "trio" in sys.modules:
+        with contextlib.suppress(RuntimeError):
+            return sys.modules["trio"].lowlevel.current_trio_token()
+    return UNKNOWN_LOOP
+
+
+def is_asyncio(loop: Any) -> bool:
+    return hasattr(loop, "create_future")
+
+
+def has_stopped(loop: Any) -> bool:
+    """A loop can be stopped with its tasks unfinished, and tell nobody."""
+    return loop is UNKNOWN_LOOP or (is_asyncio(loop) and not loop.is_running())
+
+
+class Signal:
+    """Any thread may `set` it. A wait lasts `timeout` seconds at most, and returns whether it timed out."""
+
+    timeout = math.inf
+
+    def set(self) -> None:
+        """Nothing can sleep under an unknown scheduler, so this class has nobody to wake."""
+
+    def wait(self) -> bool:
+        raise NotImplementedError
+
+    async def wait_async(self) -> bool:
+        raise NotImplementedError
+
+
+def signal_for(loop: Any) -> Signal:
+    if loop is None:
+        return _ThreadSignal()
+    return _AsyncioSignal(loop) if is_asyncio(loop) else _TrioSignal(loop)
+
+
+class _ThreadSignal(Signal):
+    def __init__(self) -> None:
+        self._gate = threading.Lock()
+        self._gate.acquire()
+
+    def set(self) -> None:
+        with contextlib.suppress(RuntimeError):  # it is set already
+            self._gate.release()
+
+    def wait(self) -> bool:
+        return not self._gate.acquire(timeout=self.timeout if self.timeout < threading.TIMEOUT_MAX else -1)
+
+
+class _AsyncioSignal(Signal):
+    def __init__(self, loop: Any) -> None:
+        self._asyncio = sys.modules["asyncio"]
+        self._loop = loop
+        self._future = loop.create_future()
+
+    def set(self) -> None:
+        with contextlib.suppress(RuntimeError):  # the waiter's loop is closed
+            if self._asyncio._get_running_loop() is self._loop:
+                self._end_wait(False)
+            else:
+                self._loop.call_soon_threadsafe(self._end_wait, False)
+
+    async def wait_async(self) -> bool:
+        timer = (
+            None if self.timeout == math.inf else self._loop.call_later(self.timeout, self._end_wait, True)
+        )
+        try:
+            return bool(await self._future)
+        finally:
+            self._future = self._loop.create_future()
+            if timer is not None:
+                timer.cancel()
+
+    def _end_wait(self, timed_out: bool) -> None:
+        if not self._future.done():
+            self._future.set_result(timed_out)
+
+
+class _TrioSignal(Signal):
+    def __init__(self, token: Any) -> None:
+        self._trio = sys.modules["trio"]
+        self._token = token
+        self._event = self._trio.Event()
+
+    def set(self) -> None:
+        with contextlib.suppress(self._trio.RunFinishedError):
+            self._token.run_sync_soon(lambda: self._event.set())
+
+    async def wait_async(self) -> bool:
+        with self._trio.move_on_after(self.timeout) as scope:
+            await self._event.wait()
+        self._event = self._trio.Event()
+        return bool(scope.cancelled_caught)

@@ -1,0 +1,60 @@
+"""The text of a decorated function. It calls the body itself, so that only its own frame stands between."""
+
+from collections.abc import Callable
+from typing import Any, Final
+
+from .._backend import Entries
+from .background import Background
+from .calls import Calls
+from .loading import Loader
+
+_MISS: Final = """\
+    $call = $loader.begin($key, {tags})
+    try:
+        if $loader.claim($call):
+            {carry_out}
+{detach}\
+        if not $call.running:
+            return $call.value
+        $value = {await_}$body({arguments})
+        if $loader.keep($call, $value):
+            {carry_out}
+        return $value
+    except $BaseException:
+        if $loader.abandon($call):
+            {carry_out}
+{fall_back}\
+        raise
+"""
+_DETACH: Final = """\
+        if $call.refreshes:
+            $value = $call.value
+            if $background.start($call, {packed}):
+                {carry_out}
+            return $value
+"""
+_FALL_BACK: Final = """\
+        if $loader.serves_old($call):
+            return $call.value
+"""
+
+
+def make_wrapper(calls: Calls, entries: Entries, loader: Loader) -> Callable[..., Any]:
+    target, options = calls.target, loader.options
+    source, key_lines, tags = calls.wrapper_source()
+    hit, values = entries.hit_code()
+    source.provide(**values, loader=loader, body=target.function, BaseException=BaseException)
+    carry_out = "await $loader.carry_out_async($call)" if target.is_async else "$loader.carry_out($call)"
+    detach = ""
+    if options.background:
+        source.provide(background=Background(calls, loader))
+        detach = _DETACH.format(packed=source.packed(), carry_out=carry_out)
+    miss = _MISS.format(
+        tags=tags,
+        carry_out=carry_out,
+        detach=detach,
+        await_="await " if target.is_async else "",
+        arguments=source.arguments(),
+        fall_back="" if options.refresh_after is None else _FALL_BACK,
+    )
+    return source.define(key_lines + hit + miss, is_async=target.is_async)
