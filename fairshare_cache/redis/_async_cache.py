@@ -5,9 +5,9 @@ from collections.abc import AsyncIterator, Callable, Hashable, Iterable, Mapping
 from contextvars import ContextVar
 from typing import Any, Generic, NoReturn, overload
 
+from .._backend import Steps
 from .._lifetimes import Duration, Lifetime
 from .._mapping import UNSET, K, T, V
-from .._remote import Steps
 from .._shares import Amount
 from .._stats import Stats
 from . import _statistics
@@ -130,16 +130,16 @@ class AsyncRedisReservedCache(CacheBase[K, V], _AsyncMapping[K, V], Generic[K, V
 
     async def popitem(self) -> tuple[K, V]:
         """Remove and return the entry that would be evicted next, or any if all are within reserves."""
-        popped = await self._driver.run_async(self._table.popitem())
+        popped = await self._driver.run_async(self._bulk.popitem())
         pair: tuple[K, V] = found(popped, UNSET, "the cache is empty")
         return pair
 
     async def clear(self) -> None:
-        await self._driver.run_async(self._table.clear())
+        await self._driver.run_async(self._bulk.clear())
 
     async def invalidate_tag(self, tag: str) -> int:
         """Remove every tenant's entries with the tag, and return their number."""
-        return await self._driver.run_async(self._table.invalidate_tag(tag))
+        return await self._driver.run_async(self._bulk.invalidate_tag(tag))
 
     async def length(self) -> int:
         """`len(cache)`."""
@@ -188,7 +188,7 @@ class AsyncRedisReservedCache(CacheBase[K, V], _AsyncMapping[K, V], Generic[K, V
 
     async def expire(self) -> list[tuple[K, V]]:
         """Drop the expired entries now, and return them as `(key, value)` pairs."""
-        return await self._driver.run_async(self._table.expire())
+        return await self._driver.run_async(self._bulk.expire())
 
     def _full_key(self, key: object) -> Any:
         return key
@@ -197,7 +197,7 @@ class AsyncRedisReservedCache(CacheBase[K, V], _AsyncMapping[K, V], Generic[K, V
         return key
 
     def _listing(self, *, with_values: bool) -> Steps[list[tuple[Any, Any]]]:
-        return self._table.pairs(with_values=with_values)
+        return self._bulk.pairs(with_values=with_values)
 
 
 class AsyncRedisTenantView(ViewBase, _AsyncMapping[K, V]):
@@ -206,20 +206,21 @@ class AsyncRedisTenantView(ViewBase, _AsyncMapping[K, V]):
     def __init__(self, cache: AsyncRedisReservedCache[Any, V], tenant: Hashable | ContextVar[Any]) -> None:
         super().__init__(cache, tenant)
         self._table = cache._table
+        self._bulk = cache._bulk
         self._driver = cache._driver
 
     async def popitem(self) -> tuple[K, V]:
-        popped = await self._driver.run_async(self._table.pop_first_of(self.tenant, self._short_key))
+        popped = await self._driver.run_async(self._bulk.pop_first_of(self.tenant, self._short_key))
         pair: tuple[K, V] = found(popped, UNSET, f"the tenant {self.tenant!r} has no entries")
         return pair
 
     async def clear(self) -> None:
         """Remove all the tenant's entries, whatever their keys."""
-        await self._driver.run_async(self._table.clear(self.tenant))
+        await self._driver.run_async(self._bulk.clear(self.tenant))
 
     async def invalidate_tag(self, tag: str) -> int:
         """Remove the tenant's entries with the tag, of any function, and return their number."""
-        return await self._driver.run_async(self._table.invalidate_tag(tag, self.tenant))
+        return await self._driver.run_async(self._bulk.invalidate_tag(tag, self.tenant))
 
     async def length(self) -> int:
         """`len(view)`."""
@@ -231,4 +232,4 @@ class AsyncRedisTenantView(ViewBase, _AsyncMapping[K, V]):
         return await self._driver.run_async(_statistics.of_tenant(self._table.server, tenant))
 
     def _listing(self, *, with_values: bool) -> Steps[list[tuple[Any, Any]]]:
-        return self._shortened((yield from self._table.pairs(self.tenant, with_values=with_values)))
+        return self._shortened((yield from self._bulk.pairs(self.tenant, with_values=with_values)))

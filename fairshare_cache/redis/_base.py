@@ -9,18 +9,20 @@ from typing import Any, ClassVar, Final, Generic, Literal, NoReturn
 
 from cachetools import Cache
 
-from .._backend import Entries, Function
+from .._backend import Entries, Function, Steps
 from .._lifetimes import Duration, Lifetime, checked_lifetime
 from .._mapping import UNSET, K, V
-from .._remote import RemoteCache, Steps
+from .._remote import RemoteCache
 from .._shares import Amount
 from .._view import ViewKeys
 from ._async_driver import AsyncDriver
+from ._bulk import Bulk
 from ._calls import FunctionEntries
 from ._driver import SyncDriver
 from ._health import HealthReport
 from ._keys import Keys, is_call
 from ._layout import Placement
+from ._leases import Leases
 from ._names import shared_name
 from ._sealing import Codec, Sealer, Secret
 from ._server import Server
@@ -67,7 +69,7 @@ class CacheBase(RemoteCache, Generic[K, V]):
             codec: An object with `dumps` and `loads`, to use instead of pickle.
             shards: How many parts the cache has, each with its part of every amount.
             getsizeof: Value to a whole number, or `"bytes"` for the length of the value as stored.
-            lease: How long other processes wait for a decorated function's load before taking it over.
+            lease: How long other processes wait for the load of a worker that has died.
             timeout: How long to wait for each reply, by default a second. None leaves it to the client.
 
         The other options are `ReservedCache`'s, except that `timer`, `on_remove` and
@@ -92,13 +94,15 @@ class CacheBase(RemoteCache, Generic[K, V]):
         }
         shares = checked_shares(given, shards)
         sealer = Sealer(name, secret, codec)
-        self._lease = _positive_seconds(lease, "lease")
+        lease_seconds = _positive_seconds(lease, "lease")
         self._driver: SyncDriver | AsyncDriver = self._new_driver(client, name, timeout)
         self._server = Server(layout, shares, self._driver.health, seed)
         self._functions: weakref.WeakValueDictionary[str, Any] = weakref.WeakValueDictionary()
         self._tenant_of = tenant_of
         self._keys = Keys(self._server, tenant_of)
         self._table = Table(self._server, self._keys, sealer, getsizeof, checked_lifetime(ttl))
+        self._bulk = Bulk(self._table)
+        self._leases = Leases(self._server, self._driver, lease_seconds)
 
     @classmethod
     def _new_driver(cls, client: Any, name: str, timeout: Duration | None = UNSET) -> Any:
@@ -126,7 +130,7 @@ class CacheBase(RemoteCache, Generic[K, V]):
 
     def _entries_of(self, function: Function) -> Entries:
         name = shared_name(function, self._functions)
-        return FunctionEntries(self._table, self._driver, self._lease, name, function)
+        return FunctionEntries(self._table, self._leases, self._driver, name, function)
 
     def _owner_of(self, key: object) -> Hashable:
         return self._keys.owner(key)

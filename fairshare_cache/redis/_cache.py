@@ -104,17 +104,17 @@ class RedisReservedCache(CacheBase[K, V], Cache[K, V], Generic[K, V]):
 
     def popitem(self) -> tuple[K, V]:
         """Remove and return the entry that would be evicted next, or any if all are within reserves."""
-        pair: tuple[K, V] = found(self._driver.run(self._table.popitem()), UNSET, "the cache is empty")
+        pair: tuple[K, V] = found(self._driver.run(self._bulk.popitem()), UNSET, "the cache is empty")
         return pair
 
     def clear(self) -> None:
-        self._driver.run(self._table.clear())
+        self._driver.run(self._bulk.clear())
 
     def __contains__(self, key: object) -> bool:
         return self._peek(key) is not None
 
     def __iter__(self) -> Iterator[K]:
-        return iter([key for key, _ in self._driver.run(self._table.pairs(with_values=False))])
+        return iter([key for key, _ in self._driver.run(self._bulk.pairs(with_values=False))])
 
     def __len__(self) -> int:
         return self.stats().entries
@@ -170,29 +170,29 @@ class RedisReservedCache(CacheBase[K, V], Cache[K, V], Generic[K, V]):
 
     def expire(self) -> list[tuple[K, V]]:
         """Drop the expired entries now, and return them as `(key, value)` pairs."""
-        return self._driver.run(self._table.expire())
+        return self._driver.run(self._bulk.expire())
 
     def __copy__(self) -> Any:
         self.__reduce__()
 
     def _pairs(self) -> list[tuple[K, V]]:
-        return self._driver.run(self._table.pairs(with_values=True))
+        return self._driver.run(self._bulk.pairs(with_values=True))
 
     def _peek(self, key: object) -> _Peeked | None:
         value = self._driver.run(self._table.peek(key))
         return None if value is UNSET else _Peeked(value)
 
     def _pairs_of(self, tenant: Hashable, *, with_values: bool) -> list[tuple[K, V]]:
-        return self._driver.run(self._table.pairs(tenant, with_values=with_values))
+        return self._driver.run(self._bulk.pairs(tenant, with_values=with_values))
 
     def _pop_first_of(self, tenant: Hashable, short_key: ShortKey) -> Any:
-        return self._driver.run(self._table.pop_first_of(tenant, short_key))
+        return self._driver.run(self._bulk.pop_first_of(tenant, short_key))
 
     def _clear_tenant(self, tenant: Hashable) -> None:
-        self._driver.run(self._table.clear(tenant))
+        self._driver.run(self._bulk.clear(tenant))
 
     def _invalidate_tag(self, tag: str, tenant: Hashable) -> int:
-        return self._driver.run(self._table.invalidate_tag(tag, tenant))
+        return self._driver.run(self._bulk.invalidate_tag(tag, tenant))
 
     def _stats_of(self, tenant: Hashable) -> Stats:
         return self._driver.run(_statistics.of_tenant(self._server, self._keys.tenant(tenant)))

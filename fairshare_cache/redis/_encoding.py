@@ -16,9 +16,9 @@ from pathlib import PurePosixPath
 from typing import Any, Final
 from uuid import UUID
 
+from .._backend import StandIn, UnstableKeyError
 from .._keys import compares_by_fields
 from .._mapping import UNSET
-from .._remote import StandIn, UnstableKeyError
 from .._tenancy import SHARED
 
 _LARGEST_EXPONENT: Final = 5000  # the digits of Decimal("1e999999999") would take minutes to write out
@@ -39,6 +39,18 @@ class Encoded:
     """Part of a key whose class this process has not loaded. It still finds its entry."""
 
     data: bytes
+
+    def __repr__(self) -> str:
+        """As it reads where the class is known, so that tools and metrics call a tenant the same."""
+        ((tag, body),) = _split(self.data)
+        try:
+            name, *parts = _items(body)
+            if tag == b"E":
+                return str(parts[0])
+            fields = ", ".join(f"{field}={value!r}" for field, value in parts)
+            return str(name).partition(":")[2] + (f"({fields})" if tag == b"D" else "")
+        except (LookupError, AttributeError, TypeError, ValueError):
+            return f"Encoded({self.data!r})"
 
 
 def encode(value: Any, stand_in: StandIn | None = None) -> bytes:

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Hashable
 from typing import Any, Final
 
-from .._remote import UnstableKeyError
+from .._backend import UnstableKeyError
 from .._shares import Shares
 from .._tenancy import Lookalikes, tenant_of_key
 from ._encoding import FunctionName, encode

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from typing import Any, TypeVar
 
-from .._remote import Steps
+from .._backend import Steps
 from .._stats import Stats
 from . import _statistics
 from ._async_driver import AsyncDriver

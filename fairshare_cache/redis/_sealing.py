@@ -1,4 +1,4 @@
-"""Values as signed bytes: a signature, the key's length, the key, a format byte and the payload."""
+"""Values as signed bytes: a signature, the key's length, the key, any edition, a format byte, the payload."""
 
 import hashlib
 import hmac
@@ -6,6 +6,7 @@ import pickle
 from collections.abc import Sequence
 from typing import Any, Final, Protocol, TypeAlias
 
+from ._encoding import encode
 from ._layout import Address
 
 Secret: TypeAlias = str | bytes
@@ -13,6 +14,7 @@ Secret: TypeAlias = str | bytes
 _PICKLE_PROTOCOL: Final = 5  # fixed, so that a newer Python writes nothing that an older cannot read
 _PICKLED, _BYTES, _TEXT = b"p", b"b", b"t"
 _SIGNED_FROM, _KEY_FROM = 32, 36
+_EDITION, _EDITION_LENGTH = b"v", 9  # its first byte, which is no format's
 
 
 class Codec(Protocol):
@@ -24,6 +26,19 @@ class Codec(Protocol):
 
 class RejectedValueError(Exception):
     """A stored value was not written for this key by a holder of the secret, or cannot be read."""
+
+
+class OtherEditionError(RejectedValueError):
+    """A result is from a function with another signature or version, as is usual during a deploy."""
+
+
+def editions_of(signature: str, version: str | None) -> tuple[bytes, ...]:
+    """What a function's results are marked with, and then any other mark that it accepts.
+
+    The mark is in the value and not in the key, so that every edition's invalidations reach it.
+    """
+    digest = hashlib.blake2b(encode((signature, version)), digest_size=_EDITION_LENGTH - 1).digest()
+    return (_EDITION + digest, b"") if version is None else (_EDITION + digest,)  # layout 1 has no marks
 
 
 class Sealer:
@@ -43,16 +58,20 @@ class Sealer:
         self._codec = codec
         self._signers = [_signer(name, each) for each in secrets]
 
-    def seal(self, address: Address, value: object) -> bytes:
-        body = b"".join([len(address.key).to_bytes(4), address.key, *self._dump(value)])
+    def seal(self, address: Address, value: object, edition: bytes = b"") -> bytes:
+        body = b"".join([len(address.key).to_bytes(4), address.key, edition, *self._dump(value)])
         return _sign(self._signers[0], address.id, body) + body
 
     def key_of(self, entry_id: bytes, sealed: bytes) -> bytes:
         """Check the signature, and return the encoded key."""
         return sealed[_KEY_FROM : self._verified_key_end(entry_id, sealed)]
 
-    def unseal(self, entry_id: bytes, sealed: bytes) -> Any:
-        start = self._verified_key_end(entry_id, sealed) + 1
+    def unseal(self, entry_id: bytes, sealed: bytes, editions: tuple[bytes, ...] | None = None) -> Any:
+        start = self._verified_key_end(entry_id, sealed)
+        edition = sealed[start : start + _EDITION_LENGTH] if sealed.startswith(_EDITION, start) else b""
+        if editions is not None and edition not in editions:
+            raise OtherEditionError
+        start += len(edition) + 1
         form = sealed[start - 1 : start]
         if (form == _PICKLED) != (self._codec is None):
             raise RejectedValueError("it was written with another codec")

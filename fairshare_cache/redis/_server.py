@@ -7,7 +7,7 @@ from typing import Any, Final, NamedTuple
 
 import redis
 
-from .._remote import Steps
+from .._backend import Steps
 from .._shares import Shares
 from ._health import Health
 from ._layout import LayoutError, Placement

@@ -6,8 +6,8 @@ import math
 from collections.abc import Hashable
 from typing import Any, Final, NamedTuple
 
+from .._backend import UnstableKeyError
 from .._errors import TenantError
-from .._remote import UnstableKeyError
 from .._shares import Shares, resolve_shares
 from ._encoding import decode, encode
 

@@ -6,7 +6,7 @@ from collections import defaultdict
 from collections.abc import Hashable
 from typing import Any, Final, Protocol
 
-from .._remote import Steps
+from .._backend import Steps
 from .._stats import Stats
 from ._encoding import decode
 

@@ -1,4 +1,4 @@
-"""The mapping's operations, as steps. The synchronous and asynchronous caches both drive these."""
+"""The operations on one key, as steps. The synchronous and asynchronous caches both drive these."""
 
 import hashlib
 from collections.abc import Callable, Hashable
@@ -6,16 +6,16 @@ from typing import Any, Final, Literal
 
 from redis.exceptions import OutOfMemoryError
 
+from .._backend import Steps
 from .._errors import NoRoomError
 from .._lifetimes import CheckedLifetime, checked_lifetime, computed_lifetime
 from .._mapping import UNSET
-from .._remote import Steps
 from .._shares import measured
-from .._tags import checked_tag, checked_tags
+from .._tags import checked_tags
 from ._encoding import decode
 from ._keys import Keys
-from ._layout import Address, tag_digests, tenant_prefix
-from ._sealing import RejectedValueError, Sealer
+from ._layout import Address, tag_digests
+from ._sealing import OtherEditionError, RejectedValueError, Sealer
 from ._server import Server
 from ._settings import LARGEST_AMOUNT
 from ._weighing import Scales, is_time_to_weigh
@@ -118,72 +118,11 @@ class Table:
         reply = yield from self.server.call("take", address.shard, address.id)
         return bool(reply[0] == b"present")
 
-    def popitem(self) -> Steps[Any]:
-        for which in b"next", b"any":
-            for shard in self.server.shards:
-                while (reply := (yield from self.server.finish("take_next", shard, which)))[0] == b"present":
-                    for pair in self._pairs([reply[1:]], with_values=True):
-                        return pair
-        return UNSET
-
-    def pop_first_of(self, tenant: Hashable, short_key: Callable[[Any], Any]) -> Steps[Any]:
-        for shard in self.server.shards:
-            cursor = None
-            while cursor != b"":
-                cursor, pairs = yield from self._page(shard, cursor or b"", tenant, with_values=False)
-                for key, _ in pairs:
-                    if short_key(key) is not UNSET and (value := (yield from self.pop(key))) is not UNSET:
-                        return short_key(key), value
-        return UNSET
-
-    def pairs(self, tenant: Hashable = UNSET, *, with_values: bool) -> Steps[list[tuple[Any, Any]]]:
-        """The live entries of one tenant or all. Each that is there throughout is listed, once."""
-        found = []
-        for shard in self.server.shards:
-            cursor = None
-            while cursor != b"":
-                cursor, pairs = yield from self._page(shard, cursor or b"", tenant, with_values=with_values)
-                found += pairs
-        return found
-
-    def clear(self, tenant: Hashable = UNSET, function: bytes = b"") -> Steps[list[int]]:
-        """Return how many entries the function has left in each shard."""
-        prefix, name = self._selection(tenant)
-        prefix += function if prefix else b""
-        left = []
-        for shard in self.server.shards:
-            cursor = None
-            while cursor != b"":
-                _, cursor, count = yield from self.server.call(
-                    "clear", shard, cursor or b"", prefix, name, function
-                )
-            left.append(count)
-        return left
-
-    def invalidate_tag(self, tag: object, tenant: Hashable = UNSET) -> Steps[int]:
-        selection = tag_digests([checked_tag(tag)]), *self._selection(tenant)
-        removed = 0
-        for shard in self.server.shards:
-            cursor = None
-            while cursor != b"":
-                _, cursor, count = yield from self.server.call(
-                    "invalidate_tag", shard, cursor or b"", *selection
-                )
-                removed += count
-        return removed
-
-    def expire(self) -> Steps[list[tuple[Any, Any]]]:
-        expired = []
-        for shard in self.server.shards:
-            more = True
-            while more:
-                _, more, rows = yield from self.server.call("expire", shard)
-                expired += self._pairs(rows, with_values=True)
-        return expired
-
-    def pack(self, address: Address, key: object, value: object, ttl: CheckedLifetime) -> tuple[bytes, ...]:
+    def pack(
+        self, address: Address, key: object, value: object, ttl: CheckedLifetime, edition: bytes = b""
+    ) -> tuple[bytes, ...]:
         """Run all of users' code that a store needs. Return the value, size and lifetime to send."""
-        sealed = self.sealer.seal(address, value)
+        sealed = self.sealer.seal(address, value, edition)
         return sealed, b"%d" % self._measure(value, sealed), _seconds(ttl, key, value)
 
     def store(
@@ -221,10 +160,16 @@ class Table:
             attempt = b"resumed"
 
     def discard(self, address: Address, sealed: bytes, error: Exception, *counting: bytes) -> Steps[None]:
-        self._report(error)
+        self.report(error)
         yield from self.server.call(
             "discard", address.shard, address.id, address.tenant, _fingerprint(sealed), *counting
         )
+
+    def report(self, error: Exception) -> None:
+        if isinstance(error, OtherEditionError):
+            return
+        topic = "unreadable" if error.__cause__ else "signature"
+        self.server.health.warn(topic, "The cache %r treats a stored value as a miss: %s", error)
 
     def _lifetime(self, ttl: object) -> CheckedLifetime:
         return self.ttl if ttl is UNSET else checked_lifetime(ttl)
@@ -242,38 +187,12 @@ class Table:
                 yield from self.discard(address, reply[1], error)
         return UNSET
 
-    def _page(
-        self, shard: int, cursor: bytes, tenant: Hashable, *, with_values: bool
-    ) -> Steps[tuple[bytes, list[tuple[Any, Any]]]]:
-        _, cursor, rows = yield from self.server.call("scan", shard, cursor, *self._selection(tenant))
-        return cursor, self._pairs(rows, with_values=with_values)
-
-    def _selection(self, tenant: Hashable) -> tuple[bytes, bytes]:
-        if tenant is UNSET:
-            return b"", b""
-        name = self.keys.tenant(tenant)
-        return tenant_prefix(name), name
-
-    def _pairs(self, rows: list[list[bytes]], *, with_values: bool) -> list[tuple[Any, Any]]:
-        pairs = []
-        for entry_id, sealed in rows:
-            try:
-                key = decode(self.sealer.key_of(entry_id, sealed))
-                pairs.append((key, self.sealer.unseal(entry_id, sealed) if with_values else None))
-            except RejectedValueError as error:
-                self._report(error)
-        return pairs
-
     def _value(self, entry_id: bytes, sealed: bytes) -> Any:
         try:
             return self.sealer.unseal(entry_id, sealed)
         except RejectedValueError as error:
-            self._report(error)
+            self.report(error)
             return UNSET
-
-    def _report(self, error: Exception) -> None:
-        topic = "unreadable" if error.__cause__ else "signature"
-        self.server.health.warn(topic, "The cache %r treats a stored value as a miss: %s", error)
 
     def _measure(self, value: object, sealed: bytes) -> int:
         if not callable(self._getsizeof):

@@ -191,12 +191,14 @@ def test_clearing_a_tenant_leaves_all_else(make, server):
 
 
 def test_tenants_whose_ids_share_a_prefix_stay_apart(make, monkeypatch):
-    for module in "_layout", "_table":
+    for module in "_layout", "_bulk":
         monkeypatch.setattr(f"fairshare_cache.redis.{module}.tenant_prefix", lambda tenant: b"same")
     cache = make()
     fill(cache, "a", 3)
     fill(cache, "b", 2)
-    assert len(cache.for_tenant("b")) == 2
+    for tenant in "ab":
+        cache.set((tenant, 0), 0, tags=["tag"])
+    assert len(cache.for_tenant("b")) == 2 and cache._invalidate_tag("tag", "b") == 1
     cache.for_tenant("b").clear()
     assert set(cache) == {("a", 0), ("a", 1), ("a", 2)}
 

@@ -50,6 +50,11 @@ def test_its_function_results_and_lifetimes_hold(cache, advance):
     assert load(7, ["a", {"b": 1}]) == "computed now"
 
 
+def test_its_function_results_belong_to_no_version(cache):
+    load = reserved_cache(cache=cache, tenant="org", name="sample.load", version=2)(lambda org, tags: "now")
+    assert load(7, ["a", {"b": 1}]) == "now"
+
+
 def test_it_goes_on_working(cache, caplog):
     for key in range(300):
         request(cache, ("busy", key % 20))

@@ -1,7 +1,16 @@
+import dataclasses
+import enum
+
 import pytest
 import redis
 
-from fairshare_cache.redis import AsyncRedisReservedCache, LayoutError, RedisReservedCache, _weighing
+from fairshare_cache.redis import (
+    AsyncRedisReservedCache,
+    LayoutError,
+    RedisReservedCache,
+    _encoding,
+    _weighing,
+)
 
 from ..support import fill
 from .tools import snapshot
@@ -83,3 +92,11 @@ def test_a_growing_shard_draws_one_warning_before_it_is_unsafe(make, caplog, mon
     assert not caplog.messages
     fill(cache, "b", 80, value=bytes(100_000))
     assert ["more shards" in message for message in caplog.messages] == [True]
+
+
+def test_tenants_of_classes_that_the_observer_lacks_are_readable(make, observer, monkeypatch):
+    plan = enum.Enum("Plan", ["GOLD"])
+    org = dataclasses.make_dataclass("Org", ["id", "region"], frozen=True)
+    make().update({(plan.GOLD, 1): 1, (org(7, "eu"), 1): 1})
+    monkeypatch.setattr(_encoding, "_classes", {})
+    assert sorted(map(str, observer.tenant_stats())) == ["GOLD", "Org(id=7, region='eu')"]
