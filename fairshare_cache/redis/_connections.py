@@ -5,7 +5,7 @@ Commands go through `execute_command` and a stock pool, where tracing sees them.
 - A timeout, because redis-py's defaults wait for a hung server for a minute or for ever. A coroutine can be
   cancelled, but a blocking call cannot, so a synchronous cache gets a second pool with shorter timeouts.
 - A queue in front of the pool. A full pool either raises, or lets each waiter time out in turn.
-- Dropping the idle connections after a fault. They may be dead too, or lead to what is now a replica.
+- Dropping the idle connections when an outage begins. They may be dead too, or lead to a demoted server.
 """
 
 import asyncio
@@ -69,7 +69,10 @@ class Connections(ABC):
 
     @abstractmethod
     async def drop_idle(self, key: bytes) -> None:
-        """Close the idle connections to the server that has this key."""
+        """Close the idle connections to the server that has this key.
+
+        Call it sparingly: an async pool closes them a moment later, even one that is in use by then.
+        """
 
     def _node_of(self, key: bytes) -> Any:
         with contextlib.suppress(RedisClusterException):  # the client has no map yet

@@ -57,16 +57,17 @@ class Exchange:
         try:
             try:
                 reply = await self._run_script(request)
-            except (redis.ConnectionError, redis.ReadOnlyError):
+            except (redis.ConnectionError, redis.ReadOnlyError) as error:
+                # The server may have closed the connection while it was idle, or moved to another host.
+                if isinstance(error, redis.ReadOnlyError):
+                    await connections.drop_idle(_key_of(request))
                 if not connections.is_direct:
                     raise
-                # The server may have closed the connection while it was idle, or moved to another host.
-                await connections.drop_idle(_key_of(request))
                 reply = await self._run_script(request)
         except FAULTS as error:
-            fault = _as_redis_error(error, callers_own)
+            fault, was_open = _as_redis_error(error, callers_own), self.health.is_open(request.shard)
             self.health.failed(request.shard, fault)
-            if self.health.is_open(request.shard):
+            if self.health.is_open(request.shard) and not was_open:
                 await connections.drop_idle(_key_of(request))
             raise fault from fault.__cause__
         self.health.answered(request.shard)

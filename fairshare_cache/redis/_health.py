@@ -1,6 +1,7 @@
 """A circuit breaker, so that callers stop waiting for a server that has failed, and what operators see."""
 
 import logging
+import math
 import os
 import weakref
 from collections.abc import Hashable
@@ -11,7 +12,8 @@ from typing import Final
 import redis
 
 SECONDS_BETWEEN_PROBES: Final = 0.25
-LONGEST_PROBE: Final = 30.0  # after which it counts as lost
+# A probe can be lost, as with its event loop. After this long without news, callers try for themselves.
+LONGEST_PROBE: Final = 30.0
 SECONDS_BETWEEN_WARNINGS: Final = 60.0
 
 logger: Final = logging.getLogger("fairshare_cache")
@@ -33,6 +35,12 @@ class HealthReport:
     """Calls to decorated functions whose results were not cached because of such errors."""
 
 
+@dataclass(slots=True)
+class _Circuit:
+    lapses_at: float
+    probe_at: float = 0.0  # infinite while one is under way
+
+
 class _Record:
     """Shared, since an async service's errors are exported through a second, synchronous cache."""
 
@@ -46,7 +54,7 @@ _everyone: "weakref.WeakSet[Health]" = weakref.WeakSet()
 
 
 class Health:
-    """A failure opens a circuit, and only an answer closes it. Meanwhile, probes ask for one.
+    """A failure opens a circuit, and an answer closes it. Meanwhile, probes ask for one.
 
     It takes no lock: a race costs one extra probe.
     """
@@ -56,13 +64,14 @@ class Health:
         self._name = name
         self._by_shard = by_shard  # whether shards can fail separately
         self._record = _records.setdefault((name, address), _Record())
-        self._open: dict[int, float] = {}  # when the next probe of each open circuit is due
+        self._open: dict[int, _Circuit] = {}
         self._outage: dict[None, object] = {}
         self._warned_at: dict[str, float] = {}
         _everyone.add(self)
 
     def is_open(self, shard: int) -> bool:
-        return self._circuit(shard) in self._open
+        circuit = self._open.get(self._place(shard))
+        return circuit is not None and monotonic() < circuit.lapses_at
 
     def not_tried(self) -> NotTriedError:
         return NotTriedError(f"the server of the cache {self._name!r} has just failed to answer")
@@ -73,7 +82,9 @@ class Health:
             self.answered(shard)
             self.refused(error)
             return
-        self._open.setdefault(self._circuit(shard), 0.0)
+        now, circuit = monotonic(), self._open.get(self._place(shard))
+        probe_at = circuit.probe_at if circuit and now < circuit.lapses_at else 0.0
+        self._open[self._place(shard)] = _Circuit(now + LONGEST_PROBE, probe_at)
         self.failures += 1
         self._record.errors += 1
         if self._outage.setdefault(None, mine := object()) is mine:
@@ -95,21 +106,21 @@ class Health:
 
     def answered(self, shard: int) -> None:
         if self._open:
-            self._open.pop(self._circuit(shard), None)
+            self._open.pop(self._place(shard), None)
             if not self._open and self._outage.pop(None, None):
                 logger.info("The cache %r is using Redis again", self._name)
 
     def begin_probe(self, shard: int) -> bool:
         """Return whether one is due. If so, the caller must send it."""
-        due = self._open.get(self._circuit(shard))
-        if due is None or monotonic() < due:
+        circuit = self._open.get(self._place(shard))
+        if circuit is None or monotonic() < circuit.probe_at:
             return False
-        self._open[self._circuit(shard)] = monotonic() + LONGEST_PROBE
+        circuit.probe_at = math.inf
         return True
 
     def end_probe(self, shard: int) -> None:
-        if self.is_open(shard):
-            self._open[self._circuit(shard)] = monotonic() + SECONDS_BETWEEN_PROBES
+        if circuit := self._open.get(self._place(shard)):
+            circuit.probe_at = monotonic() + SECONDS_BETWEEN_PROBES
 
     def count_uncached(self) -> None:
         self._record.uncached_calls += 1
@@ -124,7 +135,7 @@ class Health:
             self._warned_at[topic] = monotonic()
             logger.warning(message, self._name, *details)
 
-    def _circuit(self, shard: int) -> int:
+    def _place(self, shard: int) -> int:
         return shard if self._by_shard else 0
 
 
@@ -137,7 +148,8 @@ def _is_refusal(error: Exception) -> bool:
 def _after_fork() -> None:
     """The parent's probes and counts are not the child's."""
     for health in _everyone:
-        health._open = dict.fromkeys(health._open, 0.0)
+        for circuit in health._open.values():
+            circuit.probe_at = 0.0
         health._record.errors = health._record.uncached_calls = 0
 
 

@@ -35,12 +35,12 @@ def test_functions_compute_while_the_server_is_away(make, server, caplog, probe_
     with getattr(server, fault)():
         assert [load(key) for key in range(50)] == list(range(50)) and load.cache_info().misses == 50
         assert cache._driver.health.failures == 2, "only the first call and one probe went to the server"
-        probe_clock.now += 60
+        probe_clock.now += 1
         assert [load(0), load(0)] == [0, 0] and cache._driver.health.failures == 3
         for operation in lambda: cache["key"], lambda: load.cache_invalidate(1), load.cache_clear:
             with pytest.raises((redis.ConnectionError, redis.TimeoutError)):
                 operation()
-    probe_clock.now += 60
+    probe_clock.now += 1
     assert in_thread(lambda: [load(0), load(0)]).result(PATIENCE) == [0, 0]
     assert load.cache_info().hits == 1 and levels(caplog) == ["WARNING", "INFO"]
 
@@ -64,8 +64,29 @@ async def test_tasks_compute_while_the_server_is_away(
         assert (await load(0), cache._driver.health.failures) == (0, failures)
         with pytest.raises((redis.ConnectionError, redis.TimeoutError)):
             await load.cache_ainvalidate(0)
-    probe_clock.now += 60
+    probe_clock.now += 1
     assert (await load(0), await load(0), load.cache_info().hits, levels(caplog)) == (0, 0, 1, ["WARNING"])
+
+
+def test_callers_do_not_wait_for_a_probe_and_outlast_one_that_is_lost(make, server, probe_clock, monkeypatch):
+    monkeypatch.setattr(_exchange, "WAIT_FOR_PROBE", 0)
+    cache, gate = make(), Gate()
+    load = reserved_cache(cache=cache, name="load")(lambda key: key)
+    with server.stopped():
+        load(0)
+
+    async def stuck(*_):
+        gate.hold()
+
+    monkeypatch.setattr(cache._driver._exchange, "_probe", stuck)
+    try:
+        load(0)
+        gate.wait()
+        assert [load(0), load(0), load.cache_info().hits] == [0, 0, 0]
+        probe_clock.now += _health.LONGEST_PROBE
+        assert [load(0), load(0), load.cache_info().hits] == [0, 0, 1]
+    finally:
+        gate.opened.set()
 
 
 async def test_a_blocked_event_loop_is_not_taken_for_a_hung_server(make_async, server, monkeypatch):

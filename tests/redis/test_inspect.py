@@ -11,7 +11,7 @@ from fairshare_cache.redis import RedisReservedCache
 from fairshare_cache.simulate import InputError
 
 from ..support import fill
-from .servers import HOST, free_port
+from .servers import HOST, Server, free_port
 from .tools import SECRET, snapshot
 
 
@@ -89,6 +89,13 @@ def test_any_node_of_a_cluster_will_do(cluster, inspect):
         fill(RedisReservedCache(client, "test", 300, shards=3, secret=SECRET), "a", 30)
     for node in cluster:
         assert json.loads(inspect(node.url, as_json=True))["total"]["entries"] == 30
+
+
+def test_a_replica_will_do(make, inspect):
+    with Server() as primary, Server() as replica:
+        fill(make(client=primary.client()), "a", 3)
+        replica.follow(primary)
+        assert json.loads(inspect(replica.url, as_json=True))["total"]["entries"] == 3
 
 
 def test_a_watch_shows_recent_traffic_and_outlasts_an_outage(cache, server, inspect, between_readings):
