@@ -1,71 +1,74 @@
-"""Measures the Redis back end on a redis-server of its own: speed, growth, misses and floods.
+"""Measures the Redis back end on servers of its own, and prints the tables of docs/redis-performance.md.
 
-python benchmarks/redis_backend.py orm-busy.csv.xz
+python benchmarks/redis_backend.py orm-busy.csv.xz [--write]
 """
 
 import argparse
-import contextlib
-import socket
-import subprocess
-import tempfile
-import time
-from collections.abc import Iterator
+import os
+import platform
+import re
+import sys
+from itertools import islice
 from pathlib import Path
 
 import redis
+import redis_cluster
+import redis_cost
 import redis_fairness
 import redis_growth
 import redis_speed
+from redis_harness import ROOT, Server, table
 
 from fairshare_cache.simulate import read_trace
 
-PARTS = ("speed", "growth", "misses", "floods")
+PAGE = ROOT / "docs/redis-performance.md"
+MAXSIZE = 1_000  # of the caches that replay the trace
+
+# By the heading under which each table stands on the page.
+PARTS = {
+    "Method": lambda server, requests: _conditions(server),
+    "Server time": lambda server, requests: redis_cost.processor_time(server),
+    "Memory": lambda server, requests: redis_cost.memory(server),
+    "Replication": lambda server, requests: redis_cost.replication(),
+    "Latency": lambda server, requests: redis_speed.run(server, requests[:15_000], MAXSIZE),
+    "Cluster": lambda server, requests: redis_cluster.run(requests[:24_000], MAXSIZE),
+    "Growth": lambda server, requests: redis_growth.run(server),
+    "Misses": lambda server, requests: redis_fairness.compare_misses(server, requests, MAXSIZE),
+    "Floods": lambda server, requests: redis_fairness.compare_floods(server, requests[:10_000], MAXSIZE),
+}
 
 
-@contextlib.contextmanager
-def own_server() -> Iterator[redis.Redis]:
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        port = probe.getsockname()[1]
-    with tempfile.TemporaryDirectory() as folder:
-        options = ["--bind", "127.0.0.1", "--port", str(port), "--save", "", "--dir", folder]
-        log = Path(folder, "log")
-        process = subprocess.Popen(["redis-server", *options, "--logfile", log])
-        try:
-            while not (log.exists() and "Ready to accept" in log.read_text()):
-                if process.poll() is not None:
-                    raise SystemExit(f"redis-server did not start:\n{log.read_text()}")
-                time.sleep(0.05)
-            yield redis.Redis(host="127.0.0.1", port=port, socket_timeout=60)
-        finally:
-            process.kill()
-            process.wait()
+def _conditions(server: Server) -> str:
+    cpuinfo = Path("/proc/cpuinfo")
+    model = re.search(r"model name\s*: (.*)", cpuinfo.read_text() if cpuinfo.exists() else "")
+    processor = f"{model[1] if model else platform.machine()}, {os.cpu_count()} cores"
+    client = f"{redis.__version__}, {'with' if redis.utils.HIREDIS_AVAILABLE else 'without'} hiredis"
+    versions = server.admin.info()["redis_version"], platform.python_version(), client
+    return table(["Processor", "Redis", "Python", "redis-py"], [[processor, *versions]])
+
+
+def _write(heading: str, text: str) -> None:
+    first_table = rf"(^## {heading}\n(?:[^|\n].*\n|\n)*)(?:\|.*\n)+"
+    page, count = re.subn(first_table, lambda found: f"{found[1]}{text}\n", PAGE.read_text(), flags=re.M)
+    if count != 1:
+        sys.exit(f"{PAGE} has no table under {heading!r}")
+    PAGE.write_text(page)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("trace")
     parser.add_argument("--only", choices=PARTS, action="append", help="default: all")
-    parser.add_argument("--maxsize", type=int, default=1_000)
-    parser.add_argument("--flood-requests", type=int, default=40_000, help="how much of the trace to flood")
-    parser.add_argument("--largest", type=int, default=1_000_000, help="entries in the largest cache")
+    parser.add_argument("--write", action="store_true", help="also replace the tables on the page")
     options = parser.parse_args()
 
-    requests = list(read_trace(options.trace, sizes=False))
-    with own_server() as client:
-        print(f"Redis {client.info()['redis_version']}, redis-py {redis.__version__}, loopback TCP\n")
-        runs = {
-            "speed": lambda: redis_speed.run(client, requests, options.maxsize),
-            "growth": lambda: redis_growth.run(client, options.largest),
-            "misses": lambda: redis_fairness.compare_misses(client, requests, options.maxsize),
-            "floods": lambda: redis_fairness.compare_floods(
-                client, requests[: options.flood_requests], options.maxsize
-            ),
-        }
-        for part in options.only or PARTS:
-            client.flushall()
-            runs[part]()
-            print(flush=True)
+    requests = list(islice(read_trace(options.trace, sizes=False), 50_000))
+    for heading in options.only or PARTS:
+        with Server() as server:
+            text = PARTS[heading](server, requests)
+        print(f"## {heading}\n\n{text}\n", flush=True)
+        if options.write:
+            _write(heading, text)
 
 
 if __name__ == "__main__":

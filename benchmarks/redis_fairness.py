@@ -7,7 +7,7 @@ from typing import Any
 
 import redis
 from cachetools import LRUCache
-from harness import verdict
+from redis_harness import SECRET, Server, judge, table
 
 from fairshare_cache import ReservedCache
 from fairshare_cache.redis import RedisReservedCache
@@ -68,21 +68,20 @@ def own_hits(cache: Any, requests: Iterable[Request]) -> list[bool]:
 
 def _ours(client: redis.Redis, maxsize: int) -> RedisReservedCache:
     client.flushall()
-    return RedisReservedCache(client, "fairness", maxsize, secret="benchmark", seed=0, timeout=60)
+    return RedisReservedCache(client, "fairness", maxsize, secret=SECRET, seed=0, timeout=60)
 
 
-def compare_misses(client: redis.Redis, requests: list[Request], maxsize: int) -> None:
+def compare_misses(server: Server, requests: list[Request], maxsize: int) -> str:
     local = own_hits(ReservedCache(maxsize, seed=0), requests).count(False)
-    remote = own_hits(_ours(client, maxsize), requests).count(False)
+    remote = own_hits(_ours(server.client(), maxsize), requests).count(False)
     gap = abs(remote / local - 1)
-    print(f"Misses in {len(requests):,} requests: {remote:,} on Redis and {local:,} in process,")
-    print(f"{gap:.1%} apart; {verdict(gap, 0.05)}")
+    judge("Difference in misses", gap, 0.05)
+    row = [f"{len(requests):,}", f"{remote:,}", f"{local:,}", f"{gap:.1%}"]
+    return table(["Requests", "Misses on Redis", "Misses in process", "Difference"], [row])
 
 
-def compare_floods(client: redis.Redis, requests: list[Request], maxsize: int) -> None:
-    warmup = len(requests) // 5
-    print("| Flood | RedisReservedCache | allkeys-lru | allkeys-lfu | Exact LRU | Keys that Redis held |")
-    print("| --- | ---: | ---: | ---: | ---: | ---: |")
+def compare_floods(server: Server, requests: list[Request], maxsize: int) -> str:
+    client, warmup, rows = server.client(), len(requests) // 5, []
     for flood in None, *FLOOD_KINDS:
         traffic = requests if flood is None else list(flooded(requests, flood, maxsize, warmup))
         results, held = [own_hits(_ours(client, maxsize), traffic)], []
@@ -92,5 +91,7 @@ def compare_floods(client: redis.Redis, requests: list[Request], maxsize: int) -
             held.append(f"{statistics.median(plain.held):,.0f}")
             plain.close()
         results.append(own_hits(LRUCache(maxsize), traffic))
-        ratios = " | ".join(f"{statistics.mean(hits[warmup:]):.1%}" for hits in results)
-        print(f"| {flood or 'none'} | {ratios} | {' and '.join(held)} |", flush=True)
+        ratios = [f"{statistics.mean(hits[warmup:]):.1%}" for hits in results]
+        rows.append([f"`{flood}`" if flood else "None", *ratios, " and ".join(held)])
+    contenders = "`RedisReservedCache`", "`allkeys-lru`", "`allkeys-lfu`", "Exact LRU"
+    return table(["Flood", *contenders, "Keys that Redis held"], rows)

@@ -3,47 +3,38 @@
 import statistics
 from itertools import count, islice
 
-import redis
+from redis_harness import SECRET, Server, table
 
 from fairshare_cache.redis import RedisReservedCache
 
-TENANTS, ROUNDS, STORES, PIPELINE = 100, 21, 300, 1_000
+SIZES = 1_000, 10_000, 100_000
+TENANTS, ROUNDS, STORES = 100, 15, 300
 
 
-def run(client: redis.Redis, largest: int) -> None:
-    caches, memory = {}, {}
-    for size in largest // 100, largest // 10, largest:
-        before = client.info("memory")["used_memory"]
-        caches[size] = RedisReservedCache(client, f"growth{size}", size, secret="benchmark", timeout=60)
-        _fill(client, caches[size], size)
-        memory[size] = (client.info("memory")["used_memory"] - before) / size
+def run(server: Server) -> str:
+    admin, caches, memory = server.admin, {}, {}
+    for size in SIZES:
+        caches[size] = cache = RedisReservedCache(server.client(), f"{size}", size, secret=SECRET, timeout=60)
+        cache[0, 0] = 0
+        before = admin.info("memory")["used_memory"]
+        for key in range(1, size):
+            cache[key % TENANTS, key] = key
+        memory[size] = (admin.info("memory")["used_memory"] - before) / size
 
-    times = {size: [] for size in caches}
-    keys = count(largest)
+    times = {size: [] for size in SIZES}
+    keys = count(max(SIZES))
     for _ in range(ROUNDS):
         for size, cache in caches.items():
-            client.config_resetstat()
+            admin.config_resetstat()
             for key in islice(keys, STORES):
                 cache[key % TENANTS, key] = key
-            times[size].append(client.info("commandstats")["cmdstat_evalsha"]["usec_per_call"])
+            times[size].append(admin.info("commandstats")["cmdstat_evalsha"]["usec"] / STORES)
 
-    print("| Entries | A store that evicts, on the server | Ratio | Memory for each entry |")
-    print("| ---: | ---: | ---: | ---: |")
+    rows = []
     for size, cache in caches.items():
         stats = cache.stats()
         assert (stats.entries, stats.evictions) == (size, ROUNDS * STORES)
-        ratio = statistics.median(a / b for a, b in zip(times[size], times[largest // 100], strict=True))
-        print(
-            f"| {size:,} | {statistics.median(times[size]):.0f} µs | {ratio:.2f} | {memory[size]:.0f} bytes |"
-        )
-
-
-def _fill(client: redis.Redis, cache: RedisReservedCache, size: int) -> None:
-    """Send the cache's own store requests in a pipeline, since a million round trips take minutes."""
-    cache[0, 0] = 0
-    for first in range(1, size, PIPELINE):
-        pipeline = client.pipeline(transaction=False)
-        for key in range(first, min(first + PIPELINE, size)):
-            request = next(cache._table.set((key % TENANTS, key), key))
-            pipeline.execute_command("EVALSHA", request.script.sha, *request.arguments)
-        pipeline.execute()
+        ratio = statistics.median(a / b for a, b in zip(times[size], times[SIZES[0]], strict=True))
+        micros = statistics.median(times[size])
+        rows.append([f"{size:,}", f"{micros:.0f} µs", f"{ratio:.2f}", f"{memory[size]:.0f} bytes"])
+    return table(["Entries", "A store", "Ratio to the smallest", "Memory for each entry"], rows)
