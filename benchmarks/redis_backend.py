@@ -34,7 +34,7 @@ PARTS = {
     "Cluster": lambda server, requests: redis_cluster.run(requests[:24_000], MAXSIZE),
     "Growth": lambda server, requests: redis_growth.run(server),
     "Misses": lambda server, requests: redis_fairness.compare_misses(server, requests, MAXSIZE),
-    "Floods": lambda server, requests: redis_fairness.compare_floods(server, requests[:10_000], MAXSIZE),
+    "Floods": lambda server, requests: redis_fairness.compare_floods(requests[:10_000], MAXSIZE),
 }
 
 
@@ -62,7 +62,7 @@ def main() -> None:
     parser.add_argument("--write", action="store_true", help="also replace the tables on the page")
     options = parser.parse_args()
 
-    requests = list(islice(read_trace(options.trace, sizes=False), 50_000))
+    requests = list(islice(read_trace(options.trace, sizes=False), 30_000))
     for heading in options.only or PARTS:
         with Server() as server:
             text = PARTS[heading](server, requests)

@@ -1,6 +1,7 @@
 """Hit ratios on Redis, against the in-process cache and Redis's own eviction. See redis_backend.py."""
 
 import hashlib
+import multiprocessing
 import statistics
 from collections.abc import Iterable
 from typing import Any
@@ -80,18 +81,24 @@ def compare_misses(server: Server, requests: list[Request], maxsize: int) -> str
     return table(["Requests", "Misses on Redis", "Misses in process", "Difference"], [row])
 
 
-def compare_floods(server: Server, requests: list[Request], maxsize: int) -> str:
-    client, warmup, rows = server.client(), len(requests) // 5, []
-    for flood in None, *FLOOD_KINDS:
-        traffic = requests if flood is None else list(flooded(requests, flood, maxsize, warmup))
+def compare_floods(requests: list[Request], maxsize: int) -> str:
+    with multiprocessing.Pool() as workers:
+        rows = workers.starmap(_flood, [(kind, requests, maxsize) for kind in (*FLOOD_KINDS, None)], 1)
+    contenders = "`RedisReservedCache`", "`allkeys-lru`", "`allkeys-lfu`", "Exact LRU"
+    return table(["Flood", *contenders, "Keys that Redis held"], [rows[-1], *rows[:-1]])
+
+
+def _flood(kind: str | None, requests: list[Request], maxsize: int) -> list[str]:
+    warmup = len(requests) // 5
+    traffic = requests if kind is None else list(flooded(requests, kind, maxsize, warmup))
+    with Server() as server:
+        client = server.client()
         results, held = [own_hits(_ours(client, maxsize), traffic)], []
         for policy in "allkeys-lru", "allkeys-lfu":
             plain = RedisEviction(client, policy, maxsize)
             results.append(own_hits(plain, traffic))
             held.append(f"{statistics.median(plain.held):,.0f}")
             plain.close()
-        results.append(own_hits(LRUCache(maxsize), traffic))
-        ratios = [f"{statistics.mean(hits[warmup:]):.1%}" for hits in results]
-        rows.append([f"`{flood}`" if flood else "None", *ratios, " and ".join(held)])
-    contenders = "`RedisReservedCache`", "`allkeys-lru`", "`allkeys-lfu`", "Exact LRU"
-    return table(["Flood", *contenders, "Keys that Redis held"], rows)
+    results.append(own_hits(LRUCache(maxsize), traffic))
+    ratios = [f"{statistics.mean(hits[warmup:]):.1%}" for hits in results]
+    return [f"`{kind}`" if kind else "None", *ratios, " and ".join(held)]

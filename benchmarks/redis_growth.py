@@ -7,7 +7,7 @@ from redis_harness import SECRET, Server, table
 
 from fairshare_cache.redis import RedisReservedCache
 
-SIZES = 1_000, 10_000, 100_000
+SIZES = 500, 5_000, 50_000
 TENANTS, ROUNDS, STORES = 100, 15, 300
 
 
