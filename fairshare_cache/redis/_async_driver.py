@@ -5,7 +5,7 @@ import contextlib
 from collections.abc import Awaitable, Coroutine
 from typing import Any, TypeVar
 
-from .._remote import Driver, Steps
+from .._backend import Driver, Steps
 from ._connections import AsyncConnections
 from ._driver import drive
 from ._exchange import Exchange
@@ -27,7 +27,7 @@ class AsyncDriver(Driver):
         raise TypeError("an AsyncRedisReservedCache must be awaited")
 
     async def run_async(self, steps: Steps[T], optional: bool = False) -> T:
-        return await drive(steps, optional, self._send, asyncio.sleep)
+        return await drive(steps, optional, self._send)
 
     def run_in_background(self, steps: Steps[None]) -> None:
         with contextlib.suppress(RuntimeError):  # an abandoned task is being collected, outside any loop

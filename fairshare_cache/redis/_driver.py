@@ -4,16 +4,15 @@ import asyncio
 import contextlib
 import sys
 import threading
-import time
 from collections.abc import Awaitable, Callable, Coroutine
 from typing import Any, TypeVar
 
 import redis
 
-from .._remote import Driver, Steps
+from .._backend import Driver, Steps
 from ._connections import SyncConnections
 from ._exchange import Exchange
-from ._scripts import Pause, Request
+from ._scripts import Request
 
 T = TypeVar("T")
 
@@ -31,11 +30,7 @@ class SyncDriver(Driver):
             step = next(steps)
             while True:
                 try:
-                    reply = None
-                    if type(step) is Pause:
-                        time.sleep(step.seconds)
-                    else:
-                        reply = self._send(step, optional)
+                    reply = self._send(step, optional)
                 except redis.RedisError as error:
                     step = steps.throw(error)
                 else:
@@ -45,13 +40,13 @@ class SyncDriver(Driver):
 
     async def run_async(self, steps: Steps[T], optional: bool = False) -> T:
         """Send each request from a worker thread, so that the event loop goes on."""
-        sleep, in_thread = _async_library()
+        in_thread = _thread_runner()
 
         async def send(request: Request, optional: bool) -> Any:
             failures = self.health.failures  # there may be a queue for the threads too
             return await in_thread(lambda: _finish(self._exchange.send(request, optional, failures)))
 
-        return await drive(steps, optional, send, sleep)
+        return await drive(steps, optional, send)
 
     def run_in_background(self, steps: Steps[None]) -> None:
         with contextlib.suppress(RuntimeError):  # the interpreter is shutting down
@@ -64,18 +59,13 @@ class SyncDriver(Driver):
         return _finish(self._exchange.send(request, optional, self.health.failures))
 
 
-async def drive(
-    steps: Steps[T],
-    optional: bool,
-    send: Callable[[Request, bool], Awaitable[Any]],
-    sleep: Callable[[float], Awaitable[None]],
-) -> T:
+async def drive(steps: Steps[T], optional: bool, send: Callable[[Request, bool], Awaitable[Any]]) -> T:
     """The asynchronous twin of `SyncDriver.run`."""
     try:
         step = next(steps)
         while True:
             try:
-                reply = await (sleep(step.seconds) if type(step) is Pause else send(step, optional))
+                reply = await send(step, optional)
             except redis.RedisError as error:
                 step = steps.throw(error)
             else:
@@ -103,10 +93,10 @@ async def _start_thread(work: Coroutine[Any, Any, None], patience: float) -> Non
         thread.join(patience)
 
 
-def _async_library() -> tuple[Callable[[float], Awaitable[None]], Callable[..., Awaitable[Any]]]:
+def _thread_runner() -> Callable[..., Awaitable[Any]]:
     trio = sys.modules.get("trio")
     if trio is not None:
         with contextlib.suppress(RuntimeError):
             trio.lowlevel.current_task()
-            return trio.sleep, trio.to_thread.run_sync
-    return asyncio.sleep, asyncio.to_thread
+            return trio.to_thread.run_sync  # type: ignore[no-any-return]
+    return asyncio.to_thread

@@ -30,10 +30,6 @@ class Request(NamedTuple):
     arguments: tuple[bytes, ...]
 
 
-class Pause(NamedTuple):
-    seconds: float
-
-
 def request(operation: str, layout: Placement, shard: int, *arguments: bytes) -> Request:
     return Request(SCRIPTS[operation], shard, (b"2", *layout.keys[shard], layout.label, *arguments))
 
