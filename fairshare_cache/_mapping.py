@@ -5,8 +5,6 @@ from typing import Any, Final
 
 from typing_extensions import TypeVar
 
-from ._tenancy import tenant_of_key
-
 K = TypeVar("K", default=Any)
 V = TypeVar("V", default=Any)
 T = TypeVar("T")
@@ -47,7 +45,7 @@ class LiveValues(ValuesView[V]):
 
 def _get(self: Any, key: Any, default: Any = None) -> Any:
     if key not in self:
-        self._store.miss(key, tenant_of_key(key, self._tenant_of))
+        self._count_miss(key)
         return default
     try:
         return self[key]
@@ -63,7 +61,7 @@ def _pop(self: Any, key: Any, default: Any = UNSET) -> Any:
             return value
     except KeyError:
         pass
-    self._store.take(key)  # a load of it may be in flight
+    self._forget(key)  # a load of it may be in flight
     if default is UNSET:
         raise KeyError(key)
     return default

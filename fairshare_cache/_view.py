@@ -1,6 +1,6 @@
 """One tenant's part of a cache, on any back end."""
 
-from collections.abc import Callable, Hashable, Iterator, MutableMapping
+from collections.abc import Callable, Hashable, Iterable, Iterator, MutableMapping
 from contextvars import ContextVar
 from typing import Any, overload
 
@@ -87,9 +87,31 @@ class TenantView(ViewKeys, MutableMapping[K, V]):
     def __setitem__(self, key: K, value: V) -> None:
         self.cache[self._storable_key(key)] = value
 
-    def set(self, key: K, value: V, *, ttl: Lifetime = UNSET) -> None:
-        """Store a value with a lifetime of its own."""
-        self.cache.set(self._storable_key(key), value, ttl=ttl)
+    def set(self, key: K, value: V, *, ttl: Lifetime = UNSET, tags: Iterable[str] = ()) -> None:
+        """Store a value with a lifetime or tags of its own."""
+        more = {"tags": tags} if tags != () else {}  # a subclass's own `set` may know nothing of tags
+        self.cache.set(self._storable_key(key), value, ttl=ttl, **more)
+
+    def add(self, key: K, value: V, *, ttl: Lifetime = UNSET, tags: Iterable[str] = ()) -> bool:
+        """Store a value unless the key has one, and return whether it was stored."""
+        return bool(self.cache.add(self._storable_key(key), value, ttl=ttl, tags=tags))
+
+    def touch(self, key: K, *, ttl: Lifetime = UNSET) -> bool:
+        """Give an entry a new lifetime from now, and return whether there was one."""
+        full_key = self._full_key(key)
+        return full_key is not UNSET and self.cache.touch(full_key, ttl=ttl)
+
+    def modify(self, key: K, function: Callable[[V], V]) -> V:
+        """Replace a value with `function(value)` atomically, and return that."""
+        full_key = self._full_key(key)
+        if full_key is UNSET:
+            raise KeyError(key)
+        value: V = self.cache.modify(full_key, function)
+        return value
+
+    def invalidate_tag(self, tag: str) -> int:
+        """Remove the tenant's entries that have the tag, whatever their keys, and return their number."""
+        return int(self.cache._invalidate_tag(tag, self.tenant))
 
     def setdefault(self, key: K, default: V = None) -> V:  # type: ignore[assignment]
         value: V = self.cache.setdefault(self._storable_key(key), default)

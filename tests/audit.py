@@ -2,57 +2,79 @@
 
 from collections import Counter
 
-from fairshare_cache._policy.marking import MarkingPolicy
-from fairshare_cache._policy.roster import DEPARTED_KEPT
+import pytest
+
+from fairshare_cache._local.roster import DEPARTED_KEPT
 
 
 def audit(store):
-    policy, roster = store.policy, store.roster
+    policy, roster, contents = store.policy, store.roster, store.contents
     tenants = policy.tenants.values()
     entries = list(store.table.values())
     assert not store.busy
-    assert all(entry.key == key or entry.key is key for key, entry in store.table.items())
-    assert Counter(entry for tenant in tenants for entry in tenant.entries) == Counter(entries)
+    assert all(entry.key is key for key, entry in store.table.items())
+    assert all(tenant.name is name for name, tenant in policy.tenants.items())
+    assert Counter(entry for tenant in tenants for entry in tenant.all_pages()) == Counter(entries)
+    assert policy.count == len(entries)
     assert policy.used == sum(entry.size for entry in entries) <= policy.capacity
     assert policy.protected == sum(min(tenant.size, tenant.fixed) for tenant in tenants)
-    assert store.deadlines.live == sum(entry.deadline is not None for entry in entries)
+    assert contents.deadlines.live == sum(entry.deadline is not None for entry in entries)
     assert len(roster.departed) <= DEPARTED_KEPT
     for function, count in Counter(entry.scope.function for entry in entries if entry.scope).items():
         assert function.entries == count
 
     for tenant in tenants:
-        assert [entry.index for entry in tenant.entries] == list(range(len(tenant.entries)))
-        assert all(entry.owner is tenant for entry in tenant.entries)
-        assert tenant.size == sum(entry.size for entry in tenant.entries) <= tenant.limit
-        assert 0 <= tenant.unmarked <= len(tenant.entries)
-        assert all(entry.stamp is not tenant.stamp for entry in tenant.entries[: tenant.unmarked])
-        assert (tenant in roster.departed) == (not tenant.entries and not roster._is_named(tenant))
-    assert sum(tenant.reserve.amount for tenant in tenants if tenant.entries) <= policy.capacity
+        held = list(tenant.all_pages())
+        assert [entry.index for entry in tenant.pages] == list(range(len(tenant.pages)))
+        assert all(entry.owner is tenant for entry in held) and tenant.count == len(held)
+        assert tenant.size == sum(entry.size for entry in held) <= tenant.limit
+        assert tenant.proven == sum(entry.size for entry in tenant.pages)
+        assert tenant.oldest is None or (policy.automatic and tenant.proven >= tenant.fixed)
+        assert 0 <= tenant.unmarked <= len(tenant.pages)
+        stamps = tenant.stamp, tenant.timed_stamp
+        assert all(entry.stamp not in stamps for entry in tenant.pages[: tenant.unmarked])
+        assert all(entry.stamp is not stamps[entry.deadline is None] for entry in held)
+        assert (tenant in roster.departed) == (not held and not tenant.is_named)
+    assert sum(tenant.reserve.amount for tenant in tenants if tenant.count) <= policy.capacity
 
-    if isinstance(policy, MarkingPolicy):
-        _audit_marking(policy)
+    _audit_rooms(policy, entries)
+    _audit_tags(contents.tags, set(entries))
     if roster.equal_share is not None:
-        holders = [tenant for tenant in tenants if tenant.entries and tenant.reserve is roster.equal_share]
+        holders = [tenant for tenant in tenants if tenant.count and tenant.reserve is roster.equal_share]
         assert roster.equal_share.holders == len(holders)
-    if roster.auto is not None:
-        _audit_auto(roster.auto)
 
 
-def _audit_marking(policy):
-    queued = Counter(tenant for _, tenant in policy.clocks)
-    for tenant in policy.tenants.values():
-        assert queued[tenant] == tenant.queued
-        if tenant.size > tenant.reserve.amount:
-            assert tenant.queued if tenant.unmarked else tenant in policy.spent
-        if tenant.queued:
-            assert tenant.drawn_from >= tenant.unmarked
+def _audit_rooms(policy, entries):
+    rooms, tenants = policy.rooms, policy.tenants.values()
+    assert {tenant for tenant in tenants if tenant.side} == set(rooms.loudness.loud)
+    assert len(rooms.loudness.loud) <= 3 * policy.automatic
+    for side, marking in enumerate(rooms.proven):
+        members = [tenant for tenant in tenants if tenant.side == side]
+        items = {id(item) for item in (*marking.clocks, *marking.unsorted)}
+        assert marking.size == sum(max(tenant.proven - tenant.fixed, 0) for tenant in members)
+        assert {*marking.spent, *marking.unvisited} <= set(members)
+        for tenant in members:
+            assert tenant.queued is None or (
+                id(tenant.queued) in items and tenant.drawn_from >= tenant.unmarked
+            )
+            if tenant.proven > tenant.reserve.amount:
+                is_spent = tenant in marking.spent or tenant in marking.unvisited
+                assert tenant.queued is not None if tenant.unmarked else is_spent
+    for doorway in rooms.doorways:
+        waiting = [None]
+        while (entry := doorway.first if waiting[-1] is None else waiting[-1].behind) is not None:
+            assert entry.ahead is waiting[-1] and entry.size > 0
+            waiting.append(entry)
+        assert doorway.last is waiting[-1] and doorway.size == sum(entry.size for entry in waiting[1:])
+        assert set(waiting[1:]) == {entry for entry in entries if entry.stamp is doorway}
+    assert sum(room.target for room in rooms.all) == pytest.approx(rooms.capacity)
+    assert min(room.target for room in rooms.all) >= 0
+    batches = [batch for ghosts in rooms.ghosts for batch in (*ghosts.batches, ghosts.filling)]
+    assert set(rooms.ghost_of.values()) <= set(batches)
 
 
-def _audit_auto(auto):
-    assert 0 <= auto.spare == auto.pool - sum(account.amount for account in auto.accounts.values())
-    assert sum(grant.amount for grant in auto.grants) == auto.pool - auto.spare
-    for tenant, account in auto.accounts.items():
-        assert tenant.reserve is account
-        assert auto.policy.tenants[tenant.name] is tenant
-        assert account.amount == sum(grant.amount for grant in account.grants) <= tenant.limit
-        assert all(grant.amount >= 0 for grant in account.grants)
+def _audit_tags(index, entries):
+    assert index.of.keys() <= entries
+    listed = {(tag, entry) for tag in index._entries for entry in index.entries_with(tag, None)}
+    assert listed == {(tag, entry) for entry, tags in index.of.items() for tag in tags}
+    assert all(by_tenant and all(by_tenant.values()) for by_tenant in index._entries.values())

@@ -1,11 +1,21 @@
+"""The default policy, from outside."""
+
 import itertools
+import os
 import random
+import subprocess
+import sys
+import weakref
 
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
 
 from fairshare_cache import ReservedCache
+from fairshare_cache._policy import marking
 
-from .support import request
+from .audit import audit
+from .support import Value, fill, held, request
 
 MAXSIZE = 400
 
@@ -18,13 +28,14 @@ def loop(tenant, keys):
     return itertools.cycle([(tenant, key) for key in range(keys)])
 
 
-def flood(kind, tenant="flood"):
+def flood(kind, tenant="flood", maxsize=MAXSIZE):
     rng = random.Random(0)
     keys = {
         "scan": lambda number: number,
         "twice": lambda number: number // 2,
-        "thrice": lambda number: number // 3,
-        "hog": lambda number: rng.randrange(2 * MAXSIZE),
+        "burst": lambda number: number // 4,
+        "loop": lambda number: number % (3 * maxsize),
+        "hog": lambda number: rng.randrange(2 * maxsize),
         "hot key and scan": lambda number: number if number % 2 else 0,
     }[kind]
     return ((tenant, keys(number)) for number in itertools.count())
@@ -46,40 +57,57 @@ def cache(request):
     return ReservedCache(MAXSIZE * size, None if size == 1 else lambda value: size, seed=0)
 
 
-@pytest.mark.parametrize("kind", ["scan", "twice", "thrice", "hog", "hot key and scan"])
+@pytest.mark.parametrize("kind", ["scan", "twice", "burst", "loop", "hog", "hot key and scan"])
 def test_a_tenant_that_reuses_its_entries_keeps_them(cache, kind):
     quiet = loop("quiet", 100)
     run(cache, quiet, 300)
     assert run(cache, quiet, 3000, flood(kind)) > 0.97
 
 
-@pytest.mark.parametrize("kind", ["scan", "twice"])
-def test_a_scan_earns_nothing(cache, kind):
+@pytest.mark.parametrize("kind", ["scan", "twice", "burst"])
+def test_a_scan_proves_nothing_in_a_full_cache(cache, kind):
+    fill(cache, "earlier", MAXSIZE)
     run(cache, flood(kind), 5000)
     assert reserve(cache, "flood") == 0
 
 
-def test_paying_off_a_debt_is_granted_no_more_than_the_limit():
-    cache = ReservedCache(100, limits={"small": 2})
-    run(cache, flood("scan", "small"), 20)
-    run(cache, loop("small", 1), 3)
-    assert cache._store.policy.tenants["small"].reserve.amount == 2
+@pytest.mark.parametrize(("names", "kept"), [(1, 750), (100, 600)])
+def test_a_tenant_that_made_two_passes_keeps_them_in_silence(names, kept):
+    cache = ReservedCache(1000, seed=0)
+    run(cache, loop("silent", 750), 1500)
+    run(cache, ((key % names, key) for key in itertools.count()), 30_000)
+    assert held(cache, "silent") >= kept
 
 
-def test_a_newcomer_earns_a_reserve_although_a_flood_evicts_all_it_stores(cache):
+def test_a_newcomer_gets_in_although_a_flood_is_far_faster(cache):
     run(cache, loop("settled", 290), 1000)
     noisy, newcomer = flood("scan"), loop("newcomer", 60)
-    assert run(cache, newcomer, 120, noisy, rate=20) == 0
-    run(cache, newcomer, 240, noisy, rate=20)
+    run(cache, newcomer, 360, noisy, rate=20)
     assert run(cache, newcomer, 120, noisy, rate=20) > 0.95
 
 
-@pytest.mark.parametrize("others", [lambda: loop("busy", 50), lambda: flood("thrice", "busy")])
-def test_an_idle_tenant_gives_its_reserve_back(cache, others):
-    run(cache, loop("idle", 100), 300)
-    assert reserve(cache, "idle") >= cache.maxsize / 4
-    run(cache, others(), 40 * MAXSIZE)
-    assert reserve(cache, "idle") == 0 < reserve(cache, "busy")
+history = st.lists(
+    st.tuples(
+        st.sampled_from(["scan", "twice", "burst", "loop", "hog", "hot key and scan", "settle"]),
+        st.sampled_from(["steady", "a", "b"]),
+        st.integers(1, 12),
+    ),
+    max_size=4,
+)
+
+
+@settings(max_examples=60)
+@given(history, st.sampled_from([20, 64, 200]), st.floats(0.1, 1), st.booleans(), st.sampled_from([1, 2, 7]))
+def test_a_working_set_that_fits_is_soon_held_whole_whatever_came_before(past, size, part, in_order, tenants):
+    cache, rng = ReservedCache(size, seed=0), random.Random(0)
+    for kind, tenant, turnovers in past:
+        traffic = loop(tenant, size * 19 // 20) if kind == "settle" else flood(kind, tenant, size)
+        run(cache, traffic, turnovers * size)
+    wanted = [(key % tenants or "steady", f"new {key}") for key in range(max(1, int(part * size)))]
+    for _ in range(60):
+        if run(cache, iter(wanted if in_order else rng.sample(wanted, len(wanted))), len(wanted)) == 1:
+            return
+    pytest.fail(f"{sum(key not in cache for key in wanted)} of {len(wanted)} keys are still shut out")
 
 
 @pytest.mark.parametrize("keys", [MAXSIZE // 4, MAXSIZE * 9 // 10])
@@ -92,59 +120,108 @@ def test_a_tenant_that_left_does_not_starve_its_successor(cache, keys, in_order)
     assert run(cache, day, MAXSIZE) > 0.9
 
 
-def test_a_flood_of_misses_ages_nobody(cache):
-    quiet = loop("quiet", 100)
-    run(cache, quiet, 300)
-    run(cache, flood("twice"), 50 * MAXSIZE)
-    assert run(cache, quiet, 100) == 1
-
-
 def test_a_slow_tenant_is_not_outrun_by_one_with_many_hits(cache):
     slow = loop("slow", 40)
     run(cache, slow, 120)
-    assert run(cache, slow, 400, flood("thrice"), rate=60) > 0.95
+    assert run(cache, slow, 400, flood("burst"), rate=60) > 0.95
 
 
 def test_two_tenants_that_each_want_everything_share_it(cache):
-    run(cache, flood("thrice", "first"), 5000)
-    run(cache, flood("thrice", "second"), 5000, flood("thrice", "first"), rate=1)
-    assert min(reserve(cache, "first"), reserve(cache, "second")) > 0.4 * cache.maxsize
+    run(cache, flood("hog", "first"), 5000)
+    run(cache, flood("hog", "second"), 5000, flood("hog", "first"), rate=1)
+    assert min(held(cache, "first"), held(cache, "second")) > 0.4 * cache.maxsize
 
 
-def test_named_tenants_and_limits_bound_what_is_earned():
-    cache = ReservedCache(100, reserves={"fixed": 10, "none": 0}, limits={"small": 5})
-    for tenant in "fixed", "none", "small", "free":
-        run(cache, flood("thrice", tenant), 600)
-    assert [reserve(cache, tenant) for tenant in ("fixed", "none")] == [10, 0]
-    assert reserve(cache, "small") <= 5 < 70 < reserve(cache, "free") < 90
-    cache.configure(maxsize=30)
-    assert 0 < reserve(cache, "free") < 20
+def test_an_unnamed_tenants_reserve_is_what_it_has_proven():
+    cache = ReservedCache(100, reserves={"fixed": 10, "none": 0})
+    for tenant in "fixed", "none", "free":
+        run(cache, loop(tenant, 20), 35)
+    assert [reserve(cache, tenant) for tenant in ("fixed", "none", "free")] == [10, 0, 15]
     cache.configure(default_reserve=0)
-    assert reserve(cache, "free") == 0
+    assert (reserve(cache, "free"), held(cache, "free")) == (0, 20)
 
 
-@pytest.mark.parametrize("seed", range(6))
-def test_random_traffic_keeps_every_promise_that_a_moving_reserve_makes(seed):
-    rng = random.Random(seed)
-    cache = ReservedCache(rng.choice([8, 40, 150]), reserves={0: 3}, limits={1: 6}, seed=seed)
-    for step in range(6000):
-        tenant = (int(rng.expovariate(0.5)) + step // 1500) % 9
-        key = tenant, int(60 * rng.random() ** 3) + step // 200
-        if cache.get(key) is None:
-            before = cache.tenant_stats()
-            cache[key] = 1
-            for name, after in cache.tenant_stats().items():
-                if name != tenant and after.entries < before[name].entries:
-                    assert after.entries >= after.reserve
-    assert 0 < cache.stats().reserve <= cache.maxsize
+def test_a_reserve_named_later_covers_newcomers_and_so_does_a_delete():
+    cache = ReservedCache(100, seed=0)
+    fill(cache, "a", 60)
+    cache.configure(reserves={"a": 30})
+    for key in range(20):
+        del cache["a", key]
+    run(cache, flood("hog", maxsize=100), 3000)
+    assert held(cache, "a") == 30
 
 
-def test_tenants_that_pass_without_a_hit_leave_nothing_behind(clock):
-    cache = ReservedCache(40, ttl=1, timer=clock)
-    for tenant in range(5000):
-        for key in range(7):
-            cache[tenant, key % 2] = 0
-            clock.now += 1
-    auto = cache._store.roster.auto
-    assert auto.accounts
-    assert max(len(auto.idle_checks), len(auto.grants)) < 3000
+def test_a_tenant_at_its_limit_follows_a_working_set_that_moves():
+    cache = ReservedCache(400, limits={"a": 50}, seed=0)
+    run(cache, loop("a", 50), 500)
+    moved = itertools.cycle([("a", -key) for key in range(1, 41)])
+    run(cache, moved, 200)
+    assert run(cache, moved, 40) > 0.9
+
+
+def test_an_overwrite_keeps_an_entrys_standing():
+    cache = ReservedCache(100)
+    run(cache, loop("a", 30), 45)
+    fill(cache, "a", 30, value="new")
+    assert reserve(cache, "a") == 15
+
+
+@pytest.mark.unaudited
+def test_a_ghost_keeps_no_key_alive():
+    cache, key = ReservedCache(8), Value()
+    cache["a", key] = 0
+    reference = weakref.ref(key)
+    del key
+    fill(cache, "a", 9)
+    assert reference() is None and cache._store.policy.rooms.ghost_of
+
+
+def test_ghosts_are_bounded_by_the_entries():
+    cache, rng = ReservedCache(10**9, lambda value: 10**7, seed=0), random.Random(0)
+    for number in range(20_000):
+        request(cache, ("loud", rng.randrange(300)) if number % 2 else (number, number))
+    rooms = cache._store.policy.rooms
+    assert 50 < len(rooms.ghost_of) <= sum(ghosts.listed + 4 for ghosts in rooms.ghosts) < 250
+
+
+@pytest.mark.skipif(sys.platform == "emscripten", reason="needs processes")
+def test_a_seed_repeats_in_a_process_with_other_hashes():
+    program = """if True:
+        import random, fairshare_cache
+        cache, rng = fairshare_cache.ReservedCache(100, seed=1), random.Random(0)
+        for _ in range(5000):
+            cache.setdefault((rng.choice("aaabcd"), str(int(400 * rng.random() ** 2))), 1)
+        print(sorted(cache))
+    """
+    outputs = {
+        subprocess.check_output([sys.executable, "-c", program], env=os.environ | {"PYTHONHASHSEED": seed})
+        for seed in "12"
+    }
+    assert len(outputs) == 1
+
+
+@pytest.mark.parametrize("default_reserve", ["auto", 0, 1])
+def test_no_operation_visits_all_the_tenants(monkeypatch, default_reserve):
+    monkeypatch.setattr(marking, "BATCH", 8)
+    steps = 0
+
+    def counted(function):
+        def count(*args):
+            nonlocal steps
+            steps += 1
+            return function(*args)
+
+        return count
+
+    monkeypatch.setattr(marking, "heappop", counted(marking.heappop))
+    monkeypatch.setattr(marking, "heappush", counted(marking.heappush))
+    size, most = 1000, 0
+    reserves = {"named": size // 2} if default_reserve == 1 else None  # so that the equal share is 0
+    cache = ReservedCache(size, tenant_of=abs, default_reserve=default_reserve, reserves=reserves, seed=0)
+    for number in range(20 * size):
+        steps = 0
+        request(cache, number % (size + 3))
+        most = max(most, steps * (number > size))
+        if number % 1999 == 0:
+            audit(cache._store)
+    assert max(room.phase for room in cache._store.policy.rooms.proven) > 5 and 0 < most < 100

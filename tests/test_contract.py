@@ -4,10 +4,14 @@ import pytest
 
 from fairshare_cache import ReservedCache
 
-from .contract import LimitsAndSizesContract, MappingContract
+from .contract import AtomicContract, LimitsAndSizesContract, MappingContract, TagsContract
 
 
-class TestDefaultRounding(MappingContract, LimitsAndSizesContract):
+class TestDefaultRounding(MappingContract, LimitsAndSizesContract, TagsContract, AtomicContract):
+    @pytest.fixture
+    def timed(self, make, clock):
+        return make(10, ttl=100, timer=clock), lambda seconds: setattr(clock, "now", clock.now + seconds)
+
     @pytest.fixture(params=range(3))
     def make(self, request):
         return functools.partial(ReservedCache, seed=request.param)

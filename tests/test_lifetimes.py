@@ -4,8 +4,8 @@ from datetime import datetime, timedelta
 
 import pytest
 
-from fairshare_cache import ReservedCache
-from fairshare_cache._local.store import EXPIRY_BATCH
+from fairshare_cache import Cause, ReservedCache
+from fairshare_cache._local.contents import EXPIRY_BATCH
 
 from .support import Value, fill, held
 
@@ -129,7 +129,35 @@ def test_cancelled_deadlines_do_not_pile_up(clock):
     cache = ReservedCache(50, ttl=lambda key, value: 1000 + key % 7, timer=clock)
     for key in range(5000):
         cache[key] = 0
-        assert len(cache._store.deadlines._heap) + len(cache._store.deadlines._draining) < 200
+        assert (
+            len(cache._store.contents.deadlines._heap) + len(cache._store.contents.deadlines._draining) < 200
+        )
     expected = [key for key in cache if key % 7 > 3]
     clock.now = 1003
     assert list(cache) == expected
+
+
+def test_ttl_and_timer_are_read_only_unless_a_subclass_has_its_own(clock):
+    class Own(ReservedCache):
+        def __init__(self):
+            self.ttl = "its own"
+            super().__init__(1, ttl=5)
+
+    cache = ReservedCache(1, ttl=timedelta(seconds=5), timer=clock)
+    assert (cache.ttl, cache.timer, Own().ttl) == (timedelta(seconds=5), clock, "its own")
+    with pytest.raises(AttributeError, match="ttl"):
+        cache.ttl = 1
+
+
+def test_expire_takes_a_time(clock):
+    cache = ReservedCache(9, timer=clock)
+    cache.set("short", 1, ttl=5), cache.set("long", 2, ttl=50)
+    assert (cache.expire(4), cache.expire(time=5), list(cache)) == ([], [("short", 1)], ["long"])
+
+
+def test_touch_does_not_announce_a_removal(clock):
+    removals = []
+    cache = ReservedCache(9, timer=clock, on_remove=lambda key, value, cause: removals.append(cause))
+    cache["key"] = "open connection"
+    assert cache.touch("key", ttl=5) and not removals
+    assert cache.touch("key", ttl=0) and removals == [Cause.EXPIRED]

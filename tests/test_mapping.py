@@ -12,7 +12,7 @@ import cachetools
 import pytest
 
 from fairshare_cache import SHARED, Cause, ReservedCache
-from fairshare_cache._policy.roster import DEPARTED_KEPT
+from fairshare_cache._local.roster import DEPARTED_KEPT
 from fairshare_cache.simulate import read_trace
 
 from .support import PATIENCE, Value, fill, in_thread, request
@@ -232,7 +232,7 @@ def test_bookkeeping_is_bounded_with_one_tenant_per_key(options):
             del cache[key]
     assert -1 in cache.tenant_stats()
     assert len(cache.tenant_stats()) <= DEPARTED_KEPT + 21
-    assert len(cache._store.policy.clocks) <= 3 * DEPARTED_KEPT
+    assert len(cache._store.policy.rooms.proven[0].clocks) <= 3 * DEPARTED_KEPT
     assert (cache.stats().hits, cache.stats().misses) == (20_000, 10_000)
 
 

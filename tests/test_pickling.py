@@ -71,7 +71,7 @@ def test_lifetimes_go_on_by_the_wall_clock_after_a_reboot():
     state = cache.__getstate__()
     state["saved_at"]["wall"] -= 3000
     state["saved_at"]["monotonic"] += 1e6
-    state["entries"] = [(*entry[:5], entry[5] + 1e6, *entry[6:]) for entry in state["entries"]]
+    state["entries"] = [(*entry[:4], entry[4] + 1e6, *entry[5:]) for entry in state["entries"]]
     twin = ReservedCache.__new__(ReservedCache)
     twin.__setstate__(state)
     assert list(twin) == ["long"]
@@ -111,3 +111,51 @@ def test_a_function_finds_its_entries_in_an_unpickled_cache_and_a_lambda_never_d
     second = reserved_cache(cache=cache)(double)
     assert (second(2), second.cache_info()) == ([4], (1, 0, 1024, 1))
     assert reserved_cache(cache=cache)(lambda number: "two")(2) == "two"
+
+
+def test_format_1_keeps_every_counter_and_goes_on_working():
+    cache = pickle.loads(Path(__file__).with_name("cache-format-1.pickle").read_bytes())
+    found = {
+        name: (each.hits, each.misses, each.entries, each.size) for name, each in cache.tenant_stats().items()
+    }
+    assert found == {
+        "acme": (0, 1, 5, 9),
+        "b": (0, 0, 0, 0),
+        SHARED: (0, 0, 1, 1),
+        7: (12, 0, 4, 4),
+    }  # as the release reads them
+    for key in range(500):
+        cache.setdefault(("other", key % 60), "x")
+    assert (cache.currsize, cache["acme", 2]) == (40, "22")
+
+
+def test_format_2_opens_whole():
+    """The sample is frozen too. Its scan has left newcomers and ghosts."""
+    cache = pickle.loads(Path(__file__).with_name("cache-format-2.pickle").read_bytes())
+    stats = cache.tenant_stats()
+    assert (cache.maxsize, len(cache), stats["acme"].reserve, stats[7].reserve) == (40, 40, 10, 8)
+    assert (stats[7].hits, stats["scan"].misses, stats["scan"].reserve, stats["scan"].limit) == (
+        16,
+        200,
+        0,
+        35,
+    )
+
+    @reserved_cache(cache=cache, tenant="org", name="sample.total")
+    def total(org, numbers):
+        return "recomputed"
+
+    assert (total("acme", [1, 2]), cache.invalidate_tag("user:42"), ("acme", "tagged") in cache) == (
+        3,
+        1,
+        False,
+    )
+
+
+@pytest.mark.parametrize("clone", CLONES)
+def test_tags_and_views_survive(clone):
+    cache = ReservedCache(9)
+    cache.set(("a", 1), 0, tags=["one", "two"]), cache.set(("b", 1), 0, tags=["one"])
+    twin = clone(cache)
+    assert (twin.for_tenant("a").invalidate_tag("one"), list(twin), len(cache)) == (1, [("b", 1)], 2)
+    assert clone(cache.for_tenant("b"))[1] == 0

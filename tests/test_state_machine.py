@@ -1,6 +1,8 @@
 """Random operations, with the five promises checked from outside after each."""
 
+import contextlib
 import copy
+import itertools
 import math
 import pickle
 
@@ -9,12 +11,15 @@ from hypothesis import strategies as st
 from hypothesis.stateful import RuleBasedStateMachine, initialize, invariant, rule
 
 from fairshare_cache import Cause, NoRoomError, ReservedCache
+from fairshare_cache._keys import Pin
 
 from .audit import audit
+from .fickle import CHANGES, Proxy, Row
 
 tenants = st.sampled_from("abcd")
 keys = st.tuples(tenants, st.integers(0, 5))
 amounts = st.integers(0, 8) | st.sampled_from(["10%", "25%", "50%"])
+spellings = st.sampled_from(["plain", "row", "proxy"])
 changes = st.fixed_dictionaries(
     {},
     optional={
@@ -32,6 +37,20 @@ class Witness:
 
     now = 0
     removals = []  # noqa: RUF012
+
+
+class Unique(str):
+    """A value that equals only itself and its copies, whatever its size."""
+
+    serials = itertools.count()
+
+    def __init__(self, _):
+        self.serial = next(self.serials)
+
+    def __eq__(self, other):
+        return getattr(other, "serial", None) == self.serial
+
+    __hash__ = str.__hash__
 
 
 def now():
@@ -153,9 +172,63 @@ class Promises(RuleBasedStateMachine):
 
     default_is_shared = False
 
+    @rule(
+        batch=st.lists(st.tuples(keys, spellings, spellings, st.none() | st.integers(1, 2)), max_size=10),
+        change=st.sampled_from(CHANGES),
+        becomes=keys,
+        events=st.lists(
+            st.sampled_from(["evict", "expire", "clear", "repair", "copy", "configure"]), max_size=3
+        ),
+    )
+    def store_under_keys_that_then_change(self, batch, change, becomes, events):
+        """Entries may be lost, but none may answer for another key, and nothing may raise."""
+        rows, proxies = [], []
+
+        def spelt(part, spelling):
+            if spelling == "row":
+                rows.append(part := Row(part))
+            elif spelling == "proxy":
+                proxies.append(part := Proxy(part))
+            return part
+
+        def store(key, ttl=None):
+            plain, value = tuple(getattr(part, "value", part) for part in key), Unique("x")
+            with contextlib.suppress(NoRoomError):
+                self.cache.set(key, value, ttl=ttl)
+                self.values[plain], self.deadlines[plain] = value, Witness.now + (ttl or math.inf)
+
+        for key, *how, ttl in batch:
+            store(tuple(map(spelt, key, how)), ttl)
+        for each in (*rows, *proxies):
+            each.change(change, becomes[type(each.value) is int])
+        for event in events:
+            if event == "evict":
+                for number in range(6):
+                    store((becomes[0], number))
+            elif event == "expire":
+                Witness.now += 2
+            elif event == "clear":
+                self.cache.for_tenant(becomes[0]).clear()
+                self.values = {key: value for key, value in self.values.items() if key[0] != becomes[0]}
+            elif event == "repair":
+                self.cache._store.contents.rebuild()
+            elif event == "copy":
+                self.cache = copy.copy(self.cache)
+            else:
+                self.cache.configure()
+            audit(self.cache._store)
+        for key in itertools.product("abcd", range(6)):
+            found = self.cache.get(key)
+            self.lookups += 1
+            assert found is None or (found == self.values[key] and self.deadlines[key] > Witness.now)
+        assert sum(each.entries for each in self.cache.tenant_stats().values()) == len(self.cache)
+        self.values = {key: self.values[key] for key in self.cache}
+        Witness.removals.clear()
+
     @rule(clone=st.sampled_from([copy.copy, copy.deepcopy, lambda cache: pickle.loads(pickle.dumps(cache))]))
     def continue_with_a_copy(self, clone):
-        before = self.cache.tenant_stats()
+        # A tenant that has changed is kept only in the totals.
+        before = {name: each for name, each in self.cache.tenant_stats().items() if type(name) is not Pin}
         self.cache = clone(self.cache)
         assert self.cache.tenant_stats() == before
 

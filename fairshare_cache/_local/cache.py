@@ -6,27 +6,53 @@ import os
 import random
 import reprlib
 import time
-from collections.abc import Callable, Hashable, Iterator, Mapping
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping
 from contextvars import ContextVar
-from typing import Any, Generic, Literal, Self, overload
+from typing import Any, Final, Generic, Literal, Self, overload
 
 from cachetools import Cache
 
-from .._lifetimes import Lifetime, checked_lifetime
+from .._keys import holds_still, settled, unpinned
+from .._lifetimes import CheckedLifetime, Lifetime, checked_lifetime
 from .._mapping import THROUGH_ITEM_METHODS, UNSET, K, LiveItems, LiveValues, T, V
-from .._policy.base import Policy
-from .._policy.marking import MarkingPolicy
-from .._policy.records import Entry
+from .._policy.policy import Policy
 from .._shares import Amount, Shares, plain_number, resolve_shares
 from .._stats import Cause, Stats
+from .._tags import checked_tag, checked_tags
 from .._tenancy import tenant_of_key
 from .._view import ShortKey, TenantView
-from . import snapshot
-from .guard import Listener
-from .store import Store
+from . import removal, snapshot
+from .contents import EVERYBODY, Contents
+from .guard import Listener, exclusive
+from .records import Entry
+from .store import SAME_LIFETIME, Store
 
 # An entry just evicted, on its way through a subclass's `popitem`.
 _evicted: ContextVar[tuple[object, Any, Any] | None] = ContextVar("evicted", default=None)
+
+
+_OWN_ATTRIBUTES: Final = {
+    *("_ttl", "_ttl_as_given", "_tenant_of", "_timer", "_on_remove", "_rounding"),
+    *("_random", "_store", "_table", "getsizeof"),
+}
+
+
+class _Setting:
+    """A read-only attribute, except that a subclass may keep one of its own under the same name."""
+
+    def __init__(self, source: str) -> None:
+        self.source = source
+
+    def __set_name__(self, owner: type, name: str) -> None:
+        self.name = name
+
+    def __get__(self, cache: object, owner: type | None = None) -> Any:
+        return self if cache is None else vars(cache).get(self.name, getattr(cache, self.source))
+
+    def __set__(self, cache: object, value: object) -> None:
+        if type(cache) is ReservedCache:
+            raise AttributeError(f"a cache's {self.name} cannot be changed")
+        vars(cache)[self.name] = value
 
 
 class ReservedCache(Cache[K, V], Generic[K, V]):
@@ -36,7 +62,7 @@ class ReservedCache(Cache[K, V], Generic[K, V]):
         maxsize: The capacity, in entries or in the units of `getsizeof`.
         getsizeof: Value to size.
         reserves: Tenant to amount: a number, or a percentage such as `"20%"`.
-        default_reserve: For other tenants: an amount, or `"auto"` (the default) to follow their re-use.
+        default_reserve: For other tenants: an amount, or `"auto"` (the default) to protect what they re-use.
         limits: Tenant to the most that it may hold.
         default_limit: The limit of other tenants.
         tenant_of: Key to tenant. By default the first item of a tuple, and `SHARED` for other keys.
@@ -46,6 +72,9 @@ class ReservedCache(Cache[K, V], Generic[K, V]):
         seed: Makes evictions repeatable.
         rounding: `"exact"` follows the paper's own rounding, for small caches.
     """
+
+    ttl = _Setting("_ttl_as_given")
+    timer = _Setting("_timer")
 
     def __init__(
         self,
@@ -85,6 +114,7 @@ class ReservedCache(Cache[K, V], Generic[K, V]):
             sized=sized,
         )
         self._ttl = checked_lifetime(ttl)
+        self._ttl_as_given = ttl
         self._tenant_of = tenant_of
         self._timer = timer
         self._on_remove = on_remove
@@ -97,11 +127,11 @@ class ReservedCache(Cache[K, V], Generic[K, V]):
 
             policy = ExactPolicy(shares, sized, self._random.random)
         else:
-            policy = MarkingPolicy(shares.maxsize, self._random.random)
+            policy = Policy(self._random.random)
         listeners: list[Listener] = [] if on_remove is None else [on_remove]
         if type(self).popitem is not ReservedCache.popitem:
             listeners.append(self._show_eviction_to_popitem)
-        self._store = Store(shares, policy, self.getsizeof if sized else None, timer, listeners)
+        self._store = Store(Contents(shares, policy), self.getsizeof if sized else None, timer, listeners)
         self._table = self._store.table
 
     def __init_subclass__(cls, **options: Any) -> None:
@@ -123,10 +153,9 @@ class ReservedCache(Cache[K, V], Generic[K, V]):
         else:
             owner = entry.owner
             if (
-                (entry.deadline is None or self._timer() < entry.deadline[0])
-                and entry.stamp is owner.stamp
-                and owner.credit
-            ):
+                entry.stamp is owner.stamp
+                or (entry.stamp is owner.timed_stamp and self._timer() < entry.deadline[0])  # type: ignore[index]
+            ) and owner.credit:
                 owner.credit -= 1
                 return entry.value  # type: ignore[no-any-return]
             if self._store.touch(entry):
@@ -142,7 +171,10 @@ class ReservedCache(Cache[K, V], Generic[K, V]):
         entry = self._table.get(key)
         if entry is not None:
             owner = entry.owner
-            if entry.deadline is None and entry.stamp is owner.stamp and owner.credit:
+            if (
+                entry.stamp is owner.stamp
+                or (entry.stamp is owner.timed_stamp and self._timer() < entry.deadline[0])  # type: ignore[index]
+            ) and owner.credit:
                 owner.credit -= 1
                 return entry.value
             if self._store.touch(entry):
@@ -156,21 +188,41 @@ class ReservedCache(Cache[K, V], Generic[K, V]):
         else:
             self._store.put(key, value, tenant_of_key(key, self._tenant_of), self._ttl)
 
-    def set(self, key: K, value: V, *, ttl: Lifetime = UNSET) -> None:
-        """Store a value with a lifetime of its own. With `ttl=None` it never expires."""
-        lifetime = self._ttl if ttl is UNSET else checked_lifetime(ttl)
-        self._store.put(key, value, tenant_of_key(key, self._tenant_of), lifetime)
+    def set(self, key: K, value: V, *, ttl: Lifetime = UNSET, tags: Iterable[str] = ()) -> None:
+        """Store a value with a lifetime or tags of its own. With `ttl=None` it never expires."""
+        self._store.put(key, value, self._owner_of(key), self._lifetime(ttl), None, checked_tags(tags))
+
+    def add(self, key: K, value: V, *, ttl: Lifetime = UNSET, tags: Iterable[str] = ()) -> bool:
+        """Store a value unless the key has one, and return whether it was stored."""
+        tenant, lifetime = self._owner_of(key), self._lifetime(ttl)
+        return (
+            self._store.put(key, value, tenant, lifetime, None, checked_tags(tags), instead_of=None) is None
+        )
 
     def setdefault(self, key: K, default: V = None) -> V:  # type: ignore[assignment]
         value: V = self.get(key, UNSET)
         if value is UNSET:
-            value = self._store.put(
-                key, default, tenant_of_key(key, self._tenant_of), self._ttl, replace=False
-            )
+            rival = self._store.put(key, default, self._owner_of(key), self._ttl, instead_of=None)
+            value = default if rival is None else rival.value
         return value
 
+    def touch(self, key: K, *, ttl: Lifetime = UNSET) -> bool:
+        """Give an entry a new lifetime from now, and return whether there was one."""
+        return self._rewrite(key, lambda value: value, self._lifetime(ttl)) is not UNSET
+
+    def modify(self, key: K, function: Callable[[V], V]) -> V:
+        """Replace a value with `function(value)` atomically, and return that. A race calls it again."""
+        value: V = self._rewrite(key, function, SAME_LIFETIME)
+        if value is UNSET:
+            raise KeyError(key)
+        return value
+
+    def invalidate_tag(self, tag: str) -> int:
+        """Remove every tenant's entries that have the tag, and return their number."""
+        return self._invalidate_tag(tag, EVERYBODY)
+
     def __delitem__(self, key: K) -> None:
-        if self._store.take(key) is None:
+        if removal.take(self._store, key) is None:
             raise KeyError(key)
 
     @overload
@@ -178,7 +230,7 @@ class ReservedCache(Cache[K, V], Generic[K, V]):
     @overload
     def pop(self, key: K, default: V | T) -> V | T: ...
     def pop(self, key: K, default: Any = UNSET) -> Any:
-        entry = self._store.take(key)
+        entry = removal.take(self._store, key)
         if entry is not None:
             return entry.value
         if default is UNSET:
@@ -192,20 +244,20 @@ class ReservedCache(Cache[K, V], Generic[K, V]):
             _evicted.set(None)
             return evicted[1], evicted[2]
         self._store.expire()
-        entry = self._store.take_next()
+        entry = removal.take_next(self._store)
         if entry is None:
             raise KeyError(f"{type(self).__name__} is empty") from None
-        return entry.key, entry.value
+        return unpinned(entry.key), entry.value
 
     def clear(self) -> None:
         self._store.expire()
-        self._store.clear()
+        removal.clear(self._store)
 
     def __contains__(self, key: object) -> bool:
         return self._store.peek(key) is not None
 
     def __iter__(self) -> Iterator[K]:
-        return iter([entry.key for entry in self._store.entries()])
+        return iter([key for key, _ in self._pairs()])
 
     def __len__(self) -> int:
         self._store.expire()
@@ -250,7 +302,8 @@ class ReservedCache(Cache[K, V], Generic[K, V]):
         self._store.expire()
         roster = self._store.roster
         with self._store.lock:
-            return {name: roster.stats_of(name) for name in list(roster.tenants)}
+            stats = [(name, roster.stats_of(name)) for name in list(roster.tenants)]
+        return {unpinned(name) if holds_still(name) else name: each for name, each in stats}
 
     def configure(
         self,
@@ -272,33 +325,63 @@ class ReservedCache(Cache[K, V], Generic[K, V]):
             "default_limit": default_limit,
         }
         changes = {name: setting for name, setting in given.items() if setting is not UNSET}
+        store, roster = self._store, self._store.roster
+        store.expire()
+        while True:
+            before = roster.shares
+            shares = resolve_shares(**roster.settings() | changes, sized=store.getsizeof is not None)
+            if _apply(store, before, shares) is not False:
+                break
+        for tenant in list(roster.tenants.values()) if roster.lookalikes.named_by_text else ():
+            if not tenant.is_named and holds_still(tenant.name):
+                roster.lookalikes.check(unpinned(tenant.name))
 
-        def changed(shares: Shares) -> Shares:
-            return resolve_shares(**shares.given | changes, sized=self._store.getsizeof is not None)
-
-        self._store.configure(changed)
-
-    def expire(self) -> list[tuple[K, V]]:
-        """Drop the expired entries now, and return them as `(key, value)` pairs."""
-        return [(entry.key, entry.value) for entry in self._store.expire()]
+    def expire(self, time: float | None = None) -> list[tuple[K, V]]:
+        """Drop the entries that expire by now, or by `time`, and return them as `(key, value)` pairs."""
+        return _pairs(self._store.expire(time))
 
     @contextlib.contextmanager
     def recording(self, path: str | os.PathLike[str]) -> Iterator[None]:
         """Write the cache's traffic to `path` as a trace for `fairshare-cache plan`, with keys hashed."""
         from .recording import Recorder
 
-        self._store.start_recording(lambda: Recorder(path))
+        store = self._store
+        with store.lock:
+            if store.recorder is not None:
+                raise RuntimeError("this cache is already being recorded")
+            store.recorder = recorder = Recorder(path, self._timer)
+            # Stamps are withheld while recording, so that no hit has to ask whether it is on.
+            for tenant in list(store.tenants.values()):
+                tenant.revoke_stamps()
         try:
             yield
         finally:
-            self._store.stop_recording()
+            store.recorder = None
+            recorder.close()
 
     def __getstate__(self) -> dict[str, Any]:
-        return snapshot.save(self)
+        state = snapshot.save(self._store)
+        state["options"] |= {
+            "getsizeof": vars(self).get("getsizeof"),
+            "tenant_of": self._tenant_of,
+            "ttl": self._ttl_as_given,
+            "timer": self._timer,
+            "on_remove": self._on_remove,
+            "rounding": self._rounding,
+        }
+        attributes = {
+            name: value
+            for name, value in vars(self).items()
+            if name not in _OWN_ATTRIBUTES and not name.startswith("_Cache__")
+        }
+        return state | {"attributes": attributes, "random": self._random.getstate()}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        ReservedCache.__init__(self, **snapshot.options(state))
-        snapshot.restore(self, state)
+        state = snapshot.upgraded(state)
+        ReservedCache.__init__(self, **state["options"])
+        vars(self).update(state["attributes"])
+        snapshot.restore(self._store, state)
+        self._random.setstate(state["random"])
 
     def __reduce__(self) -> tuple[Any, ...]:
         return snapshot.new_cache, (type(self),), self.__getstate__()
@@ -308,8 +391,29 @@ class ReservedCache(Cache[K, V], Generic[K, V]):
         copy.__setstate__(self.__getstate__())
         return copy
 
+    def _lifetime(self, ttl: Lifetime) -> CheckedLifetime:
+        return self._ttl if ttl is UNSET else checked_lifetime(ttl)
+
+    def _rewrite(self, key: K, function: Callable[[V], V], ttl: CheckedLifetime) -> Any:
+        store = self._store
+        while (old := store.peek(key)) is not None:
+            value, tags = function(old.value), store.contents.tags.of.get(old, ())
+            if store.put(key, value, unpinned(old.owner.name), ttl, None, tags, instead_of=old) is old:
+                return value
+        return UNSET
+
+    def _invalidate_tag(self, tag: str, tenant: object) -> int:
+        self._store.expire()
+        return removal.invalidate_tag(self._store, checked_tag(tag), settled(tenant)) or 0
+
+    def _count_miss(self, key: object) -> None:
+        self._store.miss(key, self._owner_of(key))
+
+    def _forget(self, key: object) -> None:
+        removal.take(self._store, key)
+
     def _pairs(self) -> list[tuple[K, V]]:
-        return [(entry.key, entry.value) for entry in self._store.entries()]
+        return _pairs(removal.live_entries(self._store))
 
     def _peek(self, key: object) -> Entry | None:
         return self._store.peek(key)
@@ -318,14 +422,16 @@ class ReservedCache(Cache[K, V], Generic[K, V]):
         return tenant_of_key(key, self._tenant_of)
 
     def _pairs_of(self, tenant: Hashable, *, with_values: bool) -> list[tuple[K, V]]:
-        return [(entry.key, entry.value) for entry in self._store.entries(tenant) if self._is_in_view(entry)]
+        return _pairs(filter(self._is_in_view, removal.live_entries(self._store, tenant)))
 
     def _pop_first_of(self, tenant: Hashable, short_key: ShortKey) -> Any:
         self._store.expire()
-        entry = self._store.take_first_of(
-            tenant, lambda entry: self._is_in_view(entry) and short_key(entry.key) is not UNSET
+        entry = removal.take_first_of(
+            self._store,
+            tenant,
+            lambda entry: self._is_in_view(entry) and short_key(unpinned(entry.key)) is not UNSET,
         )
-        return UNSET if entry is None else (short_key(entry.key), entry.value)
+        return UNSET if entry is None else (short_key(unpinned(entry.key)), entry.value)
 
     def _is_in_view(self, entry: Entry) -> bool:
         """`tenant_of` is not applied to a function's keys, so a view could not find those again."""
@@ -333,7 +439,7 @@ class ReservedCache(Cache[K, V], Generic[K, V]):
 
     def _clear_tenant(self, tenant: Hashable) -> None:
         self._store.expire()
-        self._store.clear(tenant)
+        removal.clear(self._store, settled(tenant))
 
     def _stats_of(self, tenant: Hashable) -> Stats:
         self._store.expire()
@@ -348,3 +454,18 @@ class ReservedCache(Cache[K, V], Generic[K, V]):
                 self.popitem()
             finally:
                 _evicted.reset(token)
+
+
+def _pairs(entries: Iterable[Entry]) -> list[tuple[Any, Any]]:
+    return [(unpinned(entry.key), entry.value) for entry in entries]
+
+
+@exclusive
+def _apply(store: Store, before: Shares, shares: Shares) -> bool | list[Entry]:
+    """Return False if other settings came first, or else the victims, to be freed outside the lock."""
+    if store.roster.shares is not before:
+        return False
+    store.roster.apply(shares)
+    victims = store.policy.shrink()
+    store.contents.release_victims(victims, None)
+    return victims

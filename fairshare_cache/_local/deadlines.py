@@ -3,7 +3,7 @@
 from heapq import heappop, heappush
 from typing import Any
 
-from .._policy.records import Entry
+from .records import Entry
 
 
 class Deadlines:

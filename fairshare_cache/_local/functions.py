@@ -9,12 +9,13 @@ from .._backend import TAKEOVER_AFTER, Claim, Code, Entries, Function, Key, Turn
 from .._errors import NoRoomError
 from .._keys import holds_still
 from .._mapping import UNSET
-from .._policy.records import Entry
+from . import removal
 from .cache import ReservedCache
+from .contents import EVERYBODY
 from .flights import Flight
 from .instances import Instances
+from .records import Entry
 from .scope import Scope, Token
-from .store import EVERYBODY
 
 # The hit is `ReservedCache.__getitem__` written out, because one more call would add half to its cost.
 _HIT: Final = """\
@@ -25,7 +26,10 @@ _HIT: Final = """\
         $entry = $table.get($key)
     if $entry is not None{fresh}:
         $owner = $entry.owner
-        if {alive}$entry.stamp is $owner.stamp and $owner.credit:
+        if (
+            $entry.stamp is $owner.stamp
+            or $entry.stamp is $owner.timed_stamp and $timer() < $entry.deadline[0]
+        ) and $owner.credit:
             $owner.credit -= 1
             $scope.hits += 1
             return $entry.value
@@ -33,7 +37,6 @@ _HIT: Final = """\
             $scope.hits += 1
             return $entry.value
 """
-_ALIVE: Final = "($entry.deadline is None or $timer() < $entry.deadline[0]) and "
 _FRESH: Final = " and $clock() < $due.get($entry, $long_ago)"
 
 _LEAD: Final = Claim.LEAD  # looking a member up on its enum is slow
@@ -55,9 +58,6 @@ class LocalEntries(Entries):
 
     def hit_code(self) -> Code:
         store, ages = self.store, self.ages
-        # A function with no lifetime is spared the test, which is a twentieth of a hit.
-        timed = self.ttl is not None or store.timed
-        store.has_untimed_reader |= not timed
         values: dict[str, Any] = {
             "table": store.table,
             "timer": store.timer,
@@ -67,7 +67,7 @@ class LocalEntries(Entries):
         }
         if ages is not None:
             values.update(clock=ages.clock, due=ages.due, long_ago=-math.inf)
-        return _HIT.format(alive=_ALIVE if timed else "", fresh="" if ages is None else _FRESH), values
+        return _HIT.format(fresh="" if ages is None else _FRESH), values
 
     def instance_code(self) -> Code:
         return self.instances.code()
@@ -89,11 +89,11 @@ class LocalEntries(Entries):
         return call
 
     def invalidate(self, key: Key) -> bool:
-        return self.store.take(key) is not None
+        return removal.take(self.store, key) is not None
 
     def clear(self, tenant: Hashable) -> None:
         self.store.expire()
-        self.store.clear(EVERYBODY if tenant is UNSET else tenant, self.scope)
+        removal.clear(self.store, EVERYBODY if tenant is UNSET else tenant, self.scope)
         if tenant is UNSET:
             self.scope.hits = self.scope.misses = 0
 
@@ -146,15 +146,16 @@ class LocalCall(Flight):
         scope.hits += 1
         entry = store.table.get(self.key) if holds_still(self.pin) else None
         if entry is None or not store.touch(entry):
-            with store.lock:
-                store.roster.count_hit(self.tenant)
+            store.count(self.tenant, "hits")
 
     def keep(self, value: Any, waiters: int) -> None:
         leader: Any = self.leader
         # A key that has changed since the call began would file the value under another call.
         if (leader is self and self.pin is self.key) or (holds_still(self.pin) and holds_still(leader.pin)):
             try:
-                self.entries.store.put(leader.key, value, leader.tenant, self.entries.ttl, leader)
+                self.entries.store.put(
+                    leader.key, value, leader.tenant, self.entries.ttl, leader, leader.tags
+                )
             except NoRoomError:
                 pass  # counted in `refusals`
 
@@ -237,7 +238,7 @@ class RefreshingCall(LocalCall):
         leader: Any = self.leader
         self.entries.store.count(self.tenant, "refreshes")
         if leader is not None and leader.current and holds_still(self.pin):
-            self.entries.store.take(self.key)
+            removal.take(self.entries.store, self.key)
 
     def postpone(self, failed: bool) -> None:
         store, ages = self.entries.store, self._ages()

@@ -4,13 +4,14 @@ import functools
 import os
 import threading
 import weakref
-from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import Any, Concatenate, ParamSpec, TypeAlias, TypeVar
 
-from .._policy.records import Entry
+from .._keys import unpinned
 from .._stats import Cause
+from .contents import Contents, is_intact
 from .flights import Flights
+from .records import Entry
 
 Listener: TypeAlias = Callable[[Any, Any, Cause], object]
 G = TypeVar("G", bound="Guarded")
@@ -18,29 +19,30 @@ P = ParamSpec("P")
 R = TypeVar("R")
 
 
-class Guarded(ABC):
-    def __init__(self, listeners: list[Listener]) -> None:
+class Guarded:
+    def __init__(self, contents: Contents, listeners: list[Listener]) -> None:
         self.lock = threading.RLock()
         self.busy = False  # whether the thread that holds the lock is in the middle of a change
         self.postponed: list[Callable[[], object]] = []
-        # Held until the lock is released, so that neither callbacks nor finalizers run under it.
-        self.removed: list[tuple[Entry, Cause]] = []
+        self.contents = contents
+        contents.reports_evictions = bool(listeners)
         self.listeners = listeners
+        self.recorder: Any = None  # a `Recorder`, whose module is slow to import
         self.flights = Flights()
         _everything_guarded.add(self)
-
-    @abstractmethod
-    def repair(self) -> None:
-        """Rebuild the bookkeeping after a change was cut short."""
 
     def announce(self, removed: list[tuple[Entry, Cause]]) -> None:
         """Do what had to wait for the lock to be released."""
         for listener in self.listeners:
             for entry, cause in removed:
                 try:
-                    listener(entry.key, entry.value, cause)
+                    listener(unpinned(entry.key), entry.value, cause)
                 except Exception:
                     _log_error("a removal callback failed")
+        if (recorder := self.recorder) is not None:
+            for entry, cause in removed:
+                if cause is Cause.DELETED and is_intact(entry):
+                    recorder.remove(unpinned(entry.owner.name), unpinned(entry.key))
         if self.postponed:
             with self.lock:
                 if self.busy:
@@ -81,11 +83,11 @@ def exclusive(method: Callable[Concatenate[G, P], R]) -> Callable[Concatenate[G,
                 self.busy = True
                 result = method(self, *args, **kwargs)
             except BaseException:
-                self.repair()
+                self.contents.rebuild()
                 raise
             finally:
                 self.busy = False
-            removed, self.removed = self.removed, []
+            removed, self.contents.removed = self.contents.removed, []
         self.announce(removed)
         return result
 
@@ -109,7 +111,7 @@ def _after_fork() -> None:
     for guarded in everything:
         guarded.flights.retire_where(lambda flight: True)
         if guarded.busy:
-            guarded.repair()
+            guarded.contents.rebuild()
             guarded.busy = False
 
 

@@ -7,6 +7,7 @@ from typing import Any
 
 from .._backend import Code, has_value_identity
 from .._keys import settled
+from .removal import clear_instance
 from .scope import Scope, Token
 from .store import Store
 
@@ -59,4 +60,4 @@ class Instances:
         del self._erasers[token], self._references[token]
         scope = self.scopes.pop(token)
         if scope.members:
-            self._store.run_without_blocking(functools.partial(self._store.clear_instance, scope))
+            self._store.run_without_blocking(functools.partial(clear_instance, self._store, scope))

@@ -1,6 +1,6 @@
 """Telling apart the entries of functions, and of instances, that share a cache."""
 
-from .._policy.records import Entry
+from .records import Entry
 
 
 class Token:

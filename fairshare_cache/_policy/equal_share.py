@@ -4,7 +4,7 @@ from collections.abc import Callable
 from heapq import heapify, heappop, heappush
 
 from .._shares import Shares, part_of
-from .records import Reserve, Tenant
+from .records import Holder, Reserve
 
 
 class EqualShare(Reserve):
@@ -12,7 +12,7 @@ class EqualShare(Reserve):
 
     __slots__ = ("_largest", "_reconsider", "_room", "_wanted", "_watched", "_whole", "holders")
 
-    def __init__(self, wanted: float, shares: Shares, reconsider: Callable[[Tenant], None]) -> None:
+    def __init__(self, wanted: float, shares: Shares, reconsider: Callable[[Holder], None]) -> None:
         super().__init__(min(wanted, shares.unreserved))
         self.shared = True
         self.holders = 0
@@ -21,10 +21,10 @@ class EqualShare(Reserve):
         self._whole = shares.whole
         self._reconsider = reconsider
         # Tenants within the reserve, each with a size that it has not passed, and those as a max-heap.
-        self._watched: dict[Tenant, float] = {}
-        self._largest: list[tuple[float, Tenant]] = []
+        self._watched: dict[Holder, float] = {}
+        self._largest: list[tuple[float, Holder]] = []
 
-    def watch(self, tenant: Tenant) -> None:
+    def watch(self, tenant: Holder) -> None:
         if tenant.size > self._watched.get(tenant, 0):
             self._watched[tenant] = tenant.size
             heappush(self._largest, (-tenant.size, tenant))
@@ -41,7 +41,7 @@ class EqualShare(Reserve):
                 del self._watched[tenant]
                 self._reconsider(tenant)
 
-    def leave(self, tenant: Tenant) -> None:
+    def leave(self, tenant: Holder) -> None:
         self.holders -= 1
         self._watched.pop(tenant, None)
         self._divide()

@@ -1,12 +1,12 @@
 """`rounding="exact"`: the policy that follows one of the k³ cache states of the paper's Section 4."""
 
 from collections.abc import Callable, Hashable
-from typing import Final
+from typing import Any, Final
 
 from .._shares import Shares, plain_number
-from ..reference import Page, RoundedMarking
-from .base import Policy
-from .records import Entry, Tenant
+from ..reference import RoundedMarking
+from .policy import Policy
+from .records import Page
 
 LARGEST_MAXSIZE: Final = 24
 
@@ -21,80 +21,64 @@ class ExactPolicy(Policy):
 
     def __init__(self, shares: Shares, sized: bool, random: Callable[[], float]) -> None:
         _check_supported(shares, sized)
-        super().__init__(shares.maxsize)
-        self.reserves = {tenant: int(reserve) for tenant, reserve in shares.reserves.items()}
-        self.random = random
+        super().__init__(random)
+        self.needs_every_hit = True
         self.model: RoundedMarking | None = None
 
-    def admit(self, entry: Entry) -> list[Entry]:
-        tenant = entry.owner
-        state = self._request(entry).cache
-        self.charge(tenant, 1)
-        victims = []
-        if self.used > self.capacity:
-            victims.append(next(each for each in self._unreserved() if _page(each) not in state))
-            self.remove(victims[0])
-        entry.index = len(tenant.entries)
-        tenant.entries.append(entry)
-        return victims
+    def admit(self, page: Page, old: Page | None = None) -> list[Any]:
+        if old is not None:
+            self.remove(old)
+        state = self._request(page).cache
+        self.adopt(page)
+        if self.used <= self.capacity:
+            return []
+        victim = next(each for each in self._unreserved() if _name(each) not in state)
+        self.remove(victim)
+        return [victim]
 
-    def mark(self, entry: Entry) -> bool:
-        self._request(entry)
-        return False
+    def hit(self, page: Page) -> None:
+        self._request(page)
 
-    def evict(self) -> Entry | None:
+    def evict(self) -> Any:
         state = () if self.model is None else self.model.cache
-        victim = min(self._unreserved(), key=lambda entry: _page(entry) in state, default=None)
+        victim = min(self._unreserved(), key=lambda page: _name(page) in state, default=None)
         if victim is not None:
             self.remove(victim)
         return victim
 
-    def reconsider(self, tenant: Tenant) -> None:
-        """Reserves never change here, and holdings are read afresh at each eviction."""
-
-    def forget(self, tenant: Tenant) -> None:
-        """Nothing is kept by tenant."""
-
-    def shrink(self) -> list[Entry]:
-        return []
-
-    def resume(self) -> None:
+    def restart(self) -> None:
+        super().restart()
         self.model = None
 
-    def _unreserved(self) -> list[Entry]:
-        return [
-            entry
-            for tenant in self.tenants.values()
-            if tenant.size > tenant.fixed
-            for entry in tenant.entries
-        ]
+    def _unreserved(self) -> list[Page]:
+        tenants = self.tenants.values()
+        return [page for tenant in tenants if tenant.size > tenant.fixed for page in tenant.pages]
 
-    def _request(self, entry: Entry) -> RoundedMarking:
+    def _request(self, page: Page) -> RoundedMarking:
         if self.model is None:
+            reserves = {name: int(tenant.fixed) for name, tenant in self.tenants.items() if tenant.fixed}
             self.model = RoundedMarking(
-                int(self.capacity), self.reserves, self._initial_pages(), seed=int(self.random() * 2**53)
+                int(self.capacity), reserves, self._initial_state(), seed=int(self.random() * 2**53)
             )
-        self.model.request(_page(entry))
+        self.model.request(_name(page))
         return self.model
 
-    def _initial_pages(self) -> list[Page]:
-        """A full cache that meets the reserves, with as many of the present entries as that allows."""
-        pages: list[Page] = []
-        for name, reserve in self.reserves.items():
-            held = [_page(entry) for entry in self.tenants[name].entries]
-            pages += (held + _padding(name, reserve))[:reserve]
-        others = [
-            _page(entry) for tenant in self.tenants.values() for entry in tenant.entries[int(tenant.fixed) :]
-        ]
+    def _initial_state(self) -> list[tuple[Hashable, Hashable]]:
+        """A full cache that meets the reserves, with as many of the present pages as that allows."""
+        reserved, others = [], []
+        for tenant in self.tenants.values():
+            held, reserve = list(map(_name, tenant.pages)), int(tenant.fixed)
+            reserved += (held + _padding(tenant.name, reserve))[:reserve]
+            others += held[reserve:]
         capacity = int(self.capacity)
-        return (pages + others + _padding(object(), capacity))[:capacity]
+        return (reserved + others + _padding(object(), capacity))[:capacity]
 
 
-def _page(entry: Entry) -> Page:
-    return entry.owner.name, entry.key
+def _name(page: Page) -> tuple[Hashable, Hashable]:
+    return page.owner.name, page.key
 
 
-def _padding(tenant: Hashable, count: int) -> list[Page]:
+def _padding(tenant: Hashable, count: int) -> list[tuple[Hashable, Hashable]]:
     return [(tenant, object()) for _ in range(count)]
 
 

@@ -1,46 +1,31 @@
-"""The records kept for each entry and each tenant."""
+"""What the policy knows of an entry and of a tenant. The cache adds its own fields in subclasses."""
 
 import math
-from collections.abc import Hashable
-from typing import TYPE_CHECKING, Any, Final
+from collections.abc import Hashable, Iterator
+from typing import Any, Final
 
-if TYPE_CHECKING:
-    from .auto import Grant
+from .ghosts import Ghosts
 
-# How many hits a tenant may take without the lock before one reports them. Counting down from
-# here stays among CPython's preallocated ints, so that a hit allocates nothing.
-CREDIT: Final = 255
-
-# Besides its owner's stamps, an entry's stamp is None until its first hit, or one of these.
-HIT_ONCE: Final = object()
-REVOKED: Final = object()
-
-COUNTERS: Final = (
-    "hits",
-    "misses",
-    "evictions",
-    "evicted_by_others",
-    "expirations",
-    "refusals",
-    "refreshes",
-    "refresh_failures",
-)
+QUIET: Final = 0
+LOUD: Final = 1
 
 
-class Entry:
-    """One cached value. It has no `__init__`, whose call would be a tenth of the cost of a store."""
+class Page:
+    """An entry, in the paper's word. It has no `__init__`, whose call would be a tenth of a store."""
 
-    __slots__ = ("deadline", "grant", "index", "key", "owner", "scope", "size", "stamp", "value")
+    __slots__ = ("ahead", "behind", "index", "key", "older", "owner", "size", "stamp", "younger")
 
     key: Any
-    value: Any
-    owner: "Tenant"
+    owner: "Holder"
     size: float
-    index: int  # its place in `owner.entries`, or -1 once removed
-    stamp: object  # while this is `owner.stamp`, a hit has nothing to tell the policy
-    deadline: list[Any] | None  # its item in `Deadlines`; the time is first
-    scope: Any  # the decorated function or instance that stored it
-    grant: "Grant | None"  # the part of an automatic reserve that it earned
+    index: int  # its place in `owner.pages`; for a newcomer, the time of its store; -1 once removed
+    stamp: Any  # a newcomer's `Doorway`; while it is one of the owner's stamps, a hit tells nothing new
+
+    # Only a newcomer has these: its neighbours in its doorway, and among its owner's newcomers.
+    ahead: "Page | None"
+    behind: "Page | None"
+    older: "Page | None"
+    younger: "Page | None"
 
 
 class Reserve:
@@ -52,32 +37,20 @@ class Reserve:
         self.amount = amount
         self.shared = False
 
-    def watch(self, tenant: "Tenant") -> None:
+    def watch(self, tenant: "Holder") -> None:
         """Hear of a tenant that is within this reserve, if it is `shared`."""
 
 
 NO_RESERVE: Final = Reserve(0)
 
 
-class Tenant:
+class Holder:
+    """A tenant, as one who holds pages."""
+
     __slots__ = (
-        *COUNTERS,
-        "clock",
-        "credit",
-        "drawn_from",
-        "entries",
-        "fixed",
-        "limit",
-        "name",
-        "phase",
-        "probe",
-        "probe_room",
-        "probe_seen",
-        "queued",
-        "reserve",
-        "size",
-        "stamp",
-        "unmarked",
+        *("name", "reserve", "fixed", "limit", "count", "size", "stamp", "timed_stamp"),
+        *("pages", "proven", "unmarked", "phase", "clock", "drawn_from", "queued"),
+        *("oldest", "newest", "barren", "side", "period", "stored"),
     )
 
     def __init__(self, name: Hashable) -> None:
@@ -85,42 +58,51 @@ class Tenant:
         self.reserve = NO_RESERVE
         self.fixed: float = 0  # the reserve if it is named, and so never gives way
         self.limit: float = math.inf
-
-        self.entries: list[Entry] = []  # the unmarked ones first
-        self.size: float = 0
-        self.unmarked = 0
         self.phase = 0  # the global phase in which its local phase began
-        self.clock = 0.0  # the least priority among its unmarked entries
+        self.clock = 0.0  # the least priority among its unmarked pages
         self.drawn_from = 0  # how many were unmarked when the clock was drawn
-        self.queued = False  # whether the clock is in the policy's heap
+        self.barren = 0  # its stores since one of its pages proved itself
+        self.period = -1  # the last in which it stored
+        self.stored: float = 0  # how much it stored then
+        self.empty()
 
-        self.probe: int | None = None  # the hash of a key that `AutoReserves` expects to be stored again
-        self.probe_room: float = 0  # how much more may be stored before it gives up on that key
-        self.probe_seen = False
+    def empty(self) -> None:
+        self.count = 0
+        self.size: float = 0
+        self.pages: list[Page] = []  # the proven ones, the unmarked first
+        self.proven: float = 0  # their size
+        self.unmarked = 0
+        self.queued: tuple[float, Holder] | None = None  # its item in the heap of clocks
+        self.oldest: Page | None = None  # of its newcomers
+        self.newest: Page | None = None
+        self.side = QUIET
+        self.revoke_stamps()
 
+    def revoke_stamps(self) -> None:
+        """Make the next hit on each page report itself. The second stamp is for entries that can expire."""
         self.stamp = object()
-        self.credit = CREDIT
-        self.hits = 0  # without those taken on credit
-        self.misses = 0
-        self.evictions = 0
-        self.evicted_by_others = 0
-        self.expirations = 0
-        self.refusals = 0
-        self.refreshes = 0
-        self.refresh_failures = 0
+        self.timed_stamp = object()
 
-    def __lt__(self, other: "Tenant") -> bool:
+    def all_pages(self) -> Iterator[Any]:
+        yield from self.pages
+        page = self.oldest
+        while page is not None:
+            yield page
+            page = page.younger
+
+    def __lt__(self, other: "Holder") -> bool:
         """Let tenants tie in a heap, whose names may not be comparable."""
         return False
 
-    def revoke_stamps(self) -> None:
-        """Make the next hit on each entry report itself."""
-        self.stamp = object()
 
-    def total_hits(self) -> int:
-        return self.hits + CREDIT - self.credit
+class Room:
+    """A part of the cache, which loses a page when it is the furthest over its target."""
 
-    def counts(self) -> dict[str, int]:
-        counts = {counter: getattr(self, counter) for counter in COUNTERS}
-        counts["hits"] = self.total_hits()
-        return counts
+    def __init__(self, ghosts: Ghosts) -> None:
+        self.ghosts = ghosts
+        self.size: float = 0  # without what lies within named reserves
+        self.target = 0.0
+
+    def evict(self, requester: Holder | None) -> Page | None:
+        """Remove a page, if one may go. `requester` is a tenant whose incoming page is charged here."""
+        raise NotImplementedError

@@ -3,29 +3,30 @@
 from random import Random
 
 from fairshare_cache import ReservedCache
-from fairshare_cache._policy.marking import MarkingPolicy
-from fairshare_cache._policy.records import Entry, Reserve, Tenant
+from fairshare_cache._policy.policy import Policy
+from fairshare_cache._policy.records import Holder, Page, Reserve
 
 
 class BarePolicy:
     def __init__(self, case, seed):
-        self.policy = MarkingPolicy(case.capacity, Random(seed).random)
+        self.policy = Policy(Random(seed).random)
         for name in case.tenants:
-            self.policy.tenants[name] = tenant = Tenant(name)
+            self.policy.tenants[name] = tenant = Holder(name)
             tenant.fixed = case.reserve(name)
             tenant.reserve = Reserve(tenant.fixed)
+        self.policy.apply(case.capacity, automatic=False)
         self.entries = {}
         for page in case.initial:
             self.request(page)
-        self.policy.end_phase()  # the paper starts in phase 1, with nothing marked
+        self.policy.rooms.proven[0].end_phase()  # the paper starts in phase 1, with nothing marked
 
     def request(self, page):
         """Return the page evicted, if any."""
         if page in self.entries:
-            self.policy.mark(self.entries[page])
+            self.policy.hit(self.entries[page])
             return None
-        self.entries[page] = entry = Entry()
-        entry.key, entry.owner, entry.size = page, self.policy.tenants[page[0]], 1
+        self.entries[page] = entry = Page()
+        entry.key, entry.owner, entry.size, entry.stamp = page, self.policy.tenants[page[0]], 1, None
         victims = [victim.key for victim in self.policy.admit(entry)]
         assert len(victims) <= 1
         for victim in victims:
@@ -52,6 +53,6 @@ class WholeCache:
 
 def marks_and_phases(policy):
     """The marked pages, the isolated tenants and the global phase."""
-    tenants = policy.tenants.values()
-    marked = {entry.key for tenant in tenants for entry in tenant.entries[tenant.unmarked :]}
-    return marked, {tenant.name for tenant in tenants if policy.is_isolated(tenant)}, policy.phase
+    tenants, marking = policy.tenants.values(), policy.rooms.proven[0]
+    marked = {entry.key for tenant in tenants for entry in tenant.pages[tenant.unmarked :]}
+    return marked, {tenant.name for tenant in tenants if marking.is_isolated(tenant)}, marking.phase

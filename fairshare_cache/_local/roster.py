@@ -1,0 +1,192 @@
+"""The tenants of one cache: their reserves and limits, their comings and goings, their statistics."""
+
+import math
+from collections import OrderedDict
+from collections.abc import Hashable
+from typing import Any, Final
+
+from .._keys import Pin, holds_still, pinned, settled
+from .._policy.equal_share import EqualShare
+from .._policy.policy import Policy
+from .._policy.records import NO_RESERVE, Reserve
+from .._shares import Shares, plain_number
+from .._stats import Stats
+from .._tenancy import Lookalikes, hashable_tenant
+from .records import COUNTERS, Tenant
+
+DEPARTED_KEPT: Final = 1024
+
+
+class Roster:
+    def __init__(self, policy: Policy, shares: Shares) -> None:
+        self.policy = policy
+        self.tenants: dict[Hashable, Tenant] = policy.tenants
+        # Unnamed tenants with no entries, oldest first. Past the bound, only their totals are kept.
+        self.departed: OrderedDict[Tenant, None] = OrderedDict()
+        self.forgotten = dict.fromkeys(COUNTERS, 0)
+        self.lookalikes = Lookalikes()
+        self._pinned: dict[int, list[Tenant]] = {}  # those whose names could change, by their first hash
+        self.apply(shares)
+
+    def apply(self, shares: Shares) -> None:
+        """Give every tenant its new reserve and limit. The policy must then shrink."""
+        self.assign(shares)
+        self.resume()
+
+    def assign(self, shares: Shares) -> None:
+        names = (*shares.reserves, *shares.limits)
+        named = [self.enrol(name, rename=True) for name in names]
+        self.shares = shares
+        self._names = list(map(Pin, names))
+        self.equal_share: EqualShare | None = None
+        if shares.default_reserve:
+            self.equal_share = EqualShare(shares.default_reserve, shares, self.policy.reconsider)
+        for tenant in self.tenants.values():
+            self._give_defaults(tenant)
+        for name, tenant in zip(names, named, strict=True):
+            tenant.is_named = True
+            tenant.limit = shares.limits.get(name, tenant.limit)
+            if name in shares.reserves:
+                tenant.fixed = shares.reserves[name]
+                tenant.reserve = Reserve(tenant.fixed)
+        self.lookalikes.watch(names)
+
+    def resume(self) -> None:
+        """Start from the entries that the tenants now hold."""
+        shares = self.shares
+        self.policy.apply(shares.maxsize, shares.default_reserve is None and shares.maxsize < math.inf)
+        if self.equal_share is not None:
+            self.equal_share.holders = 0
+        for tenant in self.tenants.values():
+            if tenant.count:
+                self.arrive(tenant)
+            elif tenant.is_named:
+                self.departed.pop(tenant, None)
+            else:
+                self.departed[tenant] = None
+        self._forget_oldest()
+
+    def settings(self) -> dict[str, Any]:
+        """The settings as given, without any tenant that is no longer the one they named."""
+        changed = {id(pin.key) for pin in self._names if not holds_still(pin)}
+        given = self.shares.given.copy()
+        for setting in "reserves", "limits":
+            given[setting] = {name: each for name, each in given[setting].items() if id(name) not in changed}
+        return given
+
+    def find(self, name: Hashable) -> Tenant:
+        tenant = self.tenants.get(hashable_tenant(name))
+        if tenant is None:
+            tenant = self.enrol(name)
+            self._give_defaults(tenant)
+            self.departed[tenant] = None
+            self._forget_oldest()
+        return tenant
+
+    def records_of(self, name: object) -> list[Tenant]:
+        """The tenant, and any that was it until the object naming it changed, whose entries live on."""
+        found = self.tenants.get(name)
+        former = [each for each in self._pinned.get(hash(name), ()) if not holds_still(each.name)]
+        return former if found is None or found in former else [found, *former]
+
+    def count_hit(self, tenant: Tenant) -> None:
+        if self.tenants.get(tenant.name) is tenant:
+            tenant.hits += 1
+        else:
+            self.forgotten["hits"] += 1
+
+    def arrive(self, tenant: Tenant) -> None:
+        """Note that a tenant with no entries is about to store one."""
+        self.departed.pop(tenant, None)
+        if self.equal_share is not None and tenant.reserve is self.equal_share:
+            self.equal_share.join()
+
+    def depart(self, tenant: Tenant) -> None:
+        """Note that a tenant has lost its last entry."""
+        if self.equal_share is not None and tenant.reserve is self.equal_share:
+            self.equal_share.leave(tenant)
+        if not tenant.is_named:
+            self.departed[tenant] = None
+            self._forget_oldest()
+
+    def forget(self, tenant: Tenant) -> None:
+        """Keep only the totals of a tenant that has no entries."""
+        self.departed.pop(tenant, None)
+        self._unlist(tenant)
+        _add_counts(self.forgotten, tenant)
+        self.policy.forget(tenant)
+
+    def warn_if_lookalike(self, name: Hashable) -> None:
+        if self.lookalikes.named_by_text and hashable_tenant(name) not in self.tenants:
+            self.lookalikes.check(name)
+
+    def stats_of(self, name: Hashable) -> Stats:
+        tenant = self.tenants.get(name)
+        if tenant is None:
+            tenant = Tenant(name)
+            self._give_defaults(tenant)
+        return Stats(
+            **tenant.counts(),
+            entries=tenant.count,
+            size=plain_number(tenant.size),
+            reserve=plain_number(self._reserve_of(tenant)),
+            limit=None if tenant.limit == math.inf else plain_number(tenant.limit),
+        )
+
+    def totals(self) -> Stats:
+        counts = self.forgotten.copy()
+        reserved: float = 0
+        for tenant in list(self.tenants.values()):
+            _add_counts(counts, tenant)
+            if tenant.count or tenant.reserve is not self.equal_share:
+                reserved += self._reserve_of(tenant)
+        return Stats(
+            **counts,
+            entries=self.policy.count,
+            size=plain_number(self.policy.used),
+            reserve=plain_number(reserved),
+            limit=plain_number(self.shares.maxsize),
+        )
+
+    def _reserve_of(self, tenant: Tenant) -> float:
+        if self.policy.automatic and tenant.reserve is NO_RESERVE:
+            return tenant.proven
+        return min(tenant.reserve.amount, tenant.limit)
+
+    def enrol(self, name: Hashable, *, rename: bool = False) -> Tenant:
+        """With `rename`, a known tenant goes by this object from now on, whatever becomes of the first."""
+        name = settled(name)
+        tenant = self.tenants.get(name)
+        if tenant is None:
+            tenant = Tenant(name)
+        elif rename and type(tenant.name) is Pin:
+            self._unlist(tenant)
+        else:
+            return tenant
+        tenant.name = pinned(name)
+        self.tenants[tenant.name] = tenant
+        if tenant.name is not name:
+            self._pinned.setdefault(hash(tenant.name), []).append(tenant)
+        return tenant
+
+    def _unlist(self, tenant: Tenant) -> None:
+        del self.tenants[tenant.name]
+        if type(tenant.name) is Pin:
+            others = [each for each in self._pinned.pop(tenant.name.hash, ()) if each is not tenant]
+            if others:
+                self._pinned[tenant.name.hash] = others
+
+    def _give_defaults(self, tenant: Tenant) -> None:
+        tenant.is_named = False
+        tenant.fixed = 0
+        tenant.reserve = self.equal_share or NO_RESERVE
+        tenant.limit = self.shares.default_limit
+
+    def _forget_oldest(self) -> None:
+        while len(self.departed) > DEPARTED_KEPT:
+            self.forget(next(iter(self.departed)))
+
+
+def _add_counts(totals: dict[str, int], tenant: Tenant) -> None:
+    for counter, count in tenant.counts().items():
+        totals[counter] += count
