@@ -96,7 +96,7 @@ class Call(RemoteCall):
         self._function = function
         self._address = address
         self._token: bytes | None = None  # set while the server may have a run under it
-        self._waits: tuple[float, ...] = ()  # when it was told to wait, for each load
+        self._waits: tuple[float, ...] = ()  # when it began to wait, for each load
         self._is_uncached = False
 
     def ask(self) -> Steps[Any]:
@@ -127,11 +127,9 @@ class Call(RemoteCall):
         function, epoch = self._function, self.miss.holder
         if epoch is None:
             return Turn.RUN if overdue else Turn.WAIT
-        # The server allows one takeover in each period, so an overdue waiter asks for it at every turn.
-        may_take_over = overdue or monotonic() - self._waits[-1] >= function.takeover_after
-        period = _argument(function.takeover_after) if may_take_over else b""
+        # Not `overdue` but the server decides, since only it knows how long the whole fleet has waited.
         try:
-            reply = yield from self._ask_to_run("turn", epoch, period)
+            reply = yield from self._ask_to_run("turn", epoch, _argument(function.takeover_after))
             if reply[0] == b"lead":
                 yield from self._start_run()
                 return Turn.RUN

@@ -4,6 +4,7 @@ from collections.abc import Callable, Hashable
 from typing import Any, Final
 
 from .._backend import UnstableKeyError
+from .._keys import settled
 from .._shares import Shares
 from .._tenancy import Lookalikes, tenant_of_key
 from ._encoding import FunctionName, encode
@@ -26,6 +27,7 @@ class Keys:
         return key[0] if is_call(key) else tenant_of_key(key, self._tenant_of)
 
     def address(self, key: Any) -> Address:
+        key = settled(key)
         tenant = self.tenant(self.owner(key))
         hash(key)  # what a dict would refuse is refused here too
         try:
@@ -39,6 +41,7 @@ class Keys:
         is_plain = type(tenant) in (str, int)  # others may equal one of these without encoding like it
         encoded = self._encoded.get(tenant) if is_plain else None
         if encoded is None:
+            tenant = settled(tenant)
             encoded = encode_tenant(tenant)
             self._warn_of_lookalike(tenant)
             if len(self._encoded) >= _TENANTS_REMEMBERED:

@@ -41,8 +41,9 @@ class _OnTheLoop:
             timer.cancel()
 
     def _renew(self, token: bytes, renew: Renew) -> None:
-        self._driver.run_in_background(renew())
-        self.start(token, renew)
+        if token in self._timers:  # cancelling from another thread can come too late
+            self._driver.run_in_background(renew())
+            self.start(token, renew)
 
 
 class _InAThread:

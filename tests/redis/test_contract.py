@@ -4,22 +4,32 @@ import itertools
 
 import pytest
 
-from fairshare_cache.redis import AsyncRedisReservedCache
+from fairshare_cache.redis import AsyncRedisReservedCache, RedisReservedCache
 
-from ..contract import LimitsAndSizesContract, MappingContract
+from ..contract import AtomicContract, LimitsAndSizesContract, MappingContract, TagsContract
 from .tools import SECRET, Blocking
 
 
-class TestSynchronous(MappingContract, LimitsAndSizesContract):
+class Contracts(MappingContract, LimitsAndSizesContract, TagsContract, AtomicContract):
+    @pytest.fixture
+    def timed(self, make, advance):
+        return make(10, ttl=100), advance
+
+
+class TestSynchronous(Contracts):
     @pytest.fixture(params=range(2))
     def make(self, make, request):
         names = map(str, itertools.count())
         return lambda maxsize, **options: make(maxsize, name=next(names), seed=request.param, **options)
 
 
-class TestAsynchronous(MappingContract, LimitsAndSizesContract):
+class TestAsynchronous(Contracts):
+    def rival(self, cache):
+        return RedisReservedCache(self.client, cache._inner.name, 4, secret=SECRET, timeout=None)
+
     @pytest.fixture
     def make(self, server):
+        self.client = server.admin
         loop, client, names = asyncio.new_event_loop(), server.async_client(), map(str, itertools.count())
         new = functools.partial(AsyncRedisReservedCache, secret=SECRET, seed=2, timeout=30)
         yield lambda size, **options: Blocking(

@@ -5,6 +5,7 @@ import math
 import subprocess
 import sys
 from collections import namedtuple
+from contextvars import ContextVar
 from datetime import UTC, date, datetime, time, timedelta, timezone
 from decimal import Decimal
 from fractions import Fraction
@@ -14,6 +15,7 @@ from uuid import UUID
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from werkzeug.local import LocalProxy
 
 from fairshare_cache import SHARED, TenantError
 from fairshare_cache.redis._encoding import Encoded, decode, encode
@@ -198,7 +200,7 @@ def test_tenants_whose_ids_share_a_prefix_stay_apart(make, monkeypatch):
     fill(cache, "b", 2)
     for tenant in "ab":
         cache.set((tenant, 0), 0, tags=["tag"])
-    assert len(cache.for_tenant("b")) == 2 and cache._invalidate_tag("tag", "b") == 1
+    assert len(cache.for_tenant("b")) == 2 and cache.for_tenant("b").invalidate_tag("tag") == 1
     cache.for_tenant("b").clear()
     assert set(cache) == {("a", 0), ("a", 1), ("a", 2)}
 
@@ -209,3 +211,14 @@ def test_a_lookalike_tenant_draws_one_warning(make):
         fill(cache, "42", 3)
         fill(cache, 42, 3)
     assert len(caught) == 1
+
+
+def test_a_request_proxy_stands_for_the_object_behind_it(make):
+    who = ContextVar("who")
+    proxy, cache = LocalProxy(who), make()
+    for name in "u1", "u2":
+        who.set(name)
+        cache[proxy, ("inbox", proxy)] = name
+    assert dict(cache.items()) == {(name, ("inbox", name)): name for name in ("u1", "u2")}
+    cache.for_tenant(proxy).clear()
+    assert list(cache.values()) == ["u1"]

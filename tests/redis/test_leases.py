@@ -103,6 +103,21 @@ def test_one_waiter_of_the_fleet_takes_over_in_each_period(source, server, advan
     assert (source.worker()("a"), source.runs, len(caplog.messages)) == ("first to finish", 3, 2)
 
 
+def test_waiters_that_each_give_up_early_still_lead_to_a_takeover(source, make, advance):
+    stuck, run = source.start(source.worker())
+
+    @reserved_cache(cache=make(), name="load", tenant="org", takeover_after=600)
+    async def load(org):
+        return "taken over"
+
+    with pytest.raises(TimeoutError):
+        asyncio.run(asyncio.wait_for(load("a"), 0.2))
+    advance(600)
+    assert asyncio.run(asyncio.wait_for(load("a"), PATIENCE)) == "taken over"
+    run.set_result("late")
+    assert stuck.result(PATIENCE) == "late"
+
+
 def test_a_slow_result_is_stored_after_the_taker_over_raises(source, server):
     slow, run = source.start(source.worker())
     with pytest.raises(ZeroDivisionError):
@@ -170,7 +185,7 @@ def test_an_entry_stored_without_refreshing_is_refreshed_at_once(source):
 INVALIDATIONS = {
     "the call": lambda worker, cache: worker.cache_invalidate("a"),
     "the function": lambda worker, cache: worker.cache_clear(),
-    "the tenant's tag": lambda worker, cache: cache._invalidate_tag("y", "a"),
+    "the tenant's tag": lambda worker, cache: cache.for_tenant("a").invalidate_tag("y"),
     "everybody's tag": lambda worker, cache: cache.invalidate_tag("x"),
 }
 
@@ -190,7 +205,7 @@ def test_another_workers_invalidation_beats_a_load(source, make, advance, how, r
 
 def test_other_tags_and_other_tenants_tags_beat_nothing(source, make):
     call, run = source.start(source.worker(tags=["x"]))
-    assert make().invalidate_tag("y") == make()._invalidate_tag("x", "b") == 0
+    assert make().invalidate_tag("y") == make().for_tenant("b").invalidate_tag("x") == 0
     run.set_result("kept")
     assert call.result(PATIENCE) and make().invalidate_tag("x") == 1
 

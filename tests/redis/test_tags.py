@@ -10,7 +10,7 @@ def test_a_tag_is_invalidated_across_shards_and_leaves_nothing_behind(make, serv
         cache.set(("a", key), 1, tags=["all", str(key)], ttl=5 if key < 50 else None)
     cache.set(("b", 0), 1, tags=["all"])
     advance(5)
-    assert (cache._invalidate_tag("all", "a"), list(cache)) == (450, [("b", 0)])
+    assert (cache.for_tenant("a").invalidate_tag("all"), list(cache)) == (450, [("b", 0)])
     assert sum(server.admin.zlexcount(index, "[t:", "(t;") for _, index in cache._server.layout.keys) == 1
 
 
