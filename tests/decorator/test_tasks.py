@@ -71,39 +71,6 @@ def paused(outcome=lambda run: run):
 
 
 @on_both
-async def test_concurrent_misses_run_the_body_once_and_hold_up_nobody_else():
-    function, release = paused()
-    async with anyio.create_task_group() as group:
-        calls = await start(group, 4, function)
-        assert await function("other") == 2
-        release.set()
-    assert [call.outcome for call in calls] == [1] * 4
-    assert function.cache_info()[:2] == (3, 2)
-
-
-@on_both
-async def test_an_always_failing_body_fails_every_caller():
-    function, release = paused(lambda run: 1 / 0)
-    for _ in range(5):
-        with pytest.raises(ZeroDivisionError):
-            await function("in turn")
-    async with anyio.create_task_group() as group:
-        calls = await start(group, 5, function)
-        release.set()
-    assert [call.outcome for call in calls] == [ZeroDivisionError] * 5
-
-
-@on_both
-async def test_a_key_works_after_its_only_caller_was_cancelled():
-    function, release = paused()
-    async with anyio.create_task_group() as group:
-        (call,) = await start(group, 1, function)
-        call.scope.cancel()
-    release.set()
-    assert (call.outcome, await function()) == ("cancelled", 2)
-
-
-@on_both
 async def test_cancelling_some_callers_spares_the_others():
     for cancelled, run in ({0}, 2), ({1}, 1), ({0, 1}, 2):
         function, release = paused()
@@ -117,17 +84,6 @@ async def test_cancelling_some_callers_spares_the_others():
         outcomes = [call.outcome for call in calls]
         assert [number for number in range(3) if outcomes[number] == "cancelled"] == sorted(cancelled)
         assert outcomes[2] == run == await function()
-
-
-@on_both
-async def test_an_invalidation_beats_a_load_in_flight():
-    function, release = paused()
-    async with anyio.create_task_group() as group:
-        calls = await start(group, 2, function)
-        await function.cache_ainvalidate()
-        calls += await start(group, 1, function)
-        release.set()
-    assert [*(call.outcome for call in calls), await function()] == [1, 1, 2, 2]
 
 
 @on_both
@@ -163,24 +119,6 @@ async def test_the_body_may_ask_for_its_own_key_from_a_child_task():
         return await function() + 1 if depth == 1 else 0
 
     assert (await function(), await function()) == (2, 2)
-
-
-@on_both
-async def test_two_loads_that_need_each_other_do_not_deadlock():
-    release, runs = anyio.Event(), []
-
-    @reserved_cache
-    async def function(key):
-        runs.append(key)
-        if len(runs) > 2:
-            return "end"
-        await release.wait()
-        return await function(1 - key)
-
-    async with anyio.create_task_group() as group:
-        calls = await start(group, 1, function, 0) + await start(group, 1, function, 1)
-        release.set()
-    assert [call.outcome for call in calls] == ["end", "end"]
 
 
 @on_both

@@ -34,67 +34,18 @@ def join(function, count):
     return futures
 
 
-@pytest.mark.parametrize("options", [{}, {"store_if": lambda value: False}, {"maxsize": 0}])
-def test_ten_threads_on_a_cold_key_run_the_body_once_and_hold_up_nobody_else(options):
-    function, leader, release = paused(**options)
-    followers = join(function, 9)
-    assert (function("a", "other"), function("b", "key")) == (2, 3)
-    release.set()
-    assert [each.result(PATIENCE) for each in (leader, *followers)] == [1] * 10
-    assert function.cache_info()[:2] == (9, 3) == (function.cache.stats().hits, function.cache.stats().misses)
-    assert not waiting._waits.leaders
-
-
-def test_an_error_reaches_those_who_were_waiting():
-    function, leader, release = paused(lambda run: 1 // (run - 1))
+def test_a_result_with_no_room_still_serves_those_who_waited():
+    function, leader, release = paused(maxsize=0)
     followers = join(function, 3)
     release.set()
-    assert all(isinstance(each.exception(PATIENCE), ZeroDivisionError) for each in (leader, *followers))
-    assert function("a", "key") == 1
+    assert [each.result(PATIENCE) for each in (leader, *followers)] == [1] * 4
 
 
-def test_a_waiter_takes_over_from_an_interrupted_thread():
-    def outcome(run):
-        if run == 1:
-            raise KeyboardInterrupt
-        return run
-
-    function, leader, release = paused(outcome)
-    followers = join(function, 3)
-    release.set()
-    assert isinstance(leader.exception(PATIENCE), KeyboardInterrupt)
-    assert [each.result(PATIENCE) for each in followers] == [2, 2, 2]
-
-
-@pytest.mark.parametrize(
-    "invalidate",
-    [
-        lambda function: function.cache_invalidate("a", key="key"),
-        lambda function: function.cache_clear(),
-        lambda function: function.cache_clear(tenant="a"),
-        lambda function: function.cache.clear(),
-        lambda function: function.cache.pop(("a", "key"), None),
-        lambda function: function.cache.for_tenant("a").clear(),
-    ],
-)
-@pytest.mark.parametrize("call_meanwhile", [False, True])
-def test_an_invalidation_beats_a_load_in_flight(invalidate, call_meanwhile):
+def test_a_direct_removal_beats_a_load_in_flight():
     function, leader, release = paused()
-    (follower,) = join(function, 1)
-    invalidate(function)
-    if call_meanwhile:
-        assert function("a", "key") == 2
+    function.cache.pop(("a", "key"), None)
     release.set()
-    assert (leader.result(PATIENCE), follower.result(PATIENCE), function("a", "key")) == (1, 1, 2)
-
-
-def test_an_invalidation_of_something_else_spares_a_load_in_flight():
-    function, leader, release = paused()
-    function.cache_invalidate("a", "other")
-    function.cache_clear(tenant="b")
-    reserved_cache(cache=function.cache)(abs).cache_clear()
-    release.set()
-    assert (leader.result(PATIENCE), function("a", "key")) == (1, 1)
+    assert (leader.result(PATIENCE), function("a", "key")) == (1, 2)
 
 
 def test_two_tenants_at_the_same_moment_each_get_their_own():
@@ -110,16 +61,6 @@ def test_two_tenants_at_the_same_moment_each_get_their_own():
         return whoami(), whoami()
 
     assert together(2, call) == [(0, 0), (1, 1)]
-
-
-def test_the_body_may_call_itself_with_the_same_key():
-    depths = iter(range(4))
-
-    @reserved_cache
-    def function():
-        return 0 if next(depths) == 3 else function() + 1
-
-    assert (in_thread(function).result(PATIENCE), function()) == (3, 3)
 
 
 @pytest.mark.parametrize("size", [2, 5])

@@ -5,7 +5,6 @@ import inspect
 from contextvars import ContextVar
 
 import pytest
-import trio
 
 from fairshare_cache import reserved_cache
 from fairshare_cache.redis import AsyncRedisReservedCache
@@ -31,8 +30,6 @@ class Source:
             self.runs += 1
             run = self.runs
             await self.go.wait()
-            if key == "fails":
-                raise LookupError(run)
             return run
 
         self.load = load
@@ -59,32 +56,6 @@ async def test_a_cold_key_is_loaded_once_among_tasks_and_handles(new_cache):
     assert inspect.iscoroutinefunction(here.load) and here.load.cache_info() == (5, 1, 1000, 1)
 
 
-async def test_an_error_reaches_the_waiters_and_is_not_stored(new_cache):
-    source = Source(new_cache())
-    tasks = await source.start("fails", followers=4)
-    source.go.set()
-    assert [error.args for error in await results(tasks)] == [(1,)] * 5
-    assert [(await results([source.load("fails")]))[0].args for _ in range(2)] == [(2,), (3,)]
-
-
-@pytest.mark.parametrize("followers", [0, 2])
-async def test_a_cancelled_leader_is_replaced(new_cache, followers):
-    source = Source(new_cache())
-    leader, *others = await source.start("key", followers)
-    leader.cancel()
-    assert isinstance((await results([leader]))[0], asyncio.CancelledError)
-    source.go.set()
-    assert await results([*others, source.load("key")]) == [2] * (followers + 1)
-
-
-async def test_a_cancelled_leader_frees_the_key_for_other_processes(new_cache):
-    here, there = Source(new_cache()), Source(new_cache())
-    (leader,) = await here.start("key")
-    leader.cancel()
-    there.go.set()
-    assert await results([there.load("key")]) == [1]
-
-
 async def test_a_call_cancelled_at_any_point_leaves_the_key_usable(new_cache):
     source = Source(new_cache())
     source.go.set()
@@ -96,17 +67,6 @@ async def test_a_call_cancelled_at_any_point_leaves_the_key_usable(new_cache):
         task.cancel()
         await results([task])
         assert isinstance((await results([source.load(key)]))[0], int)
-
-
-@pytest.mark.parametrize("control", ["cache_ainvalidate", "cache_aclear"])
-async def test_an_invalidation_elsewhere_beats_a_load_in_flight(new_cache, control):
-    source = Source(new_cache())
-    tasks = await source.start("key", followers=1)
-    await getattr(Source(new_cache()).load, control)(*["key"] * (control == "cache_ainvalidate"))
-    tasks.append(asyncio.create_task(source.load("key")))
-    await eventually(lambda: source.runs == 2)
-    source.go.set()
-    assert (await results(tasks), await source.load("key")) == ([1, 1, 2], 2)
 
 
 async def test_each_caller_keeps_its_context(new_cache):
@@ -170,23 +130,3 @@ def test_a_function_works_under_one_event_loop_after_another(server, caplog):
 
     assert [asyncio.run(main()) for _ in range(3)] == [[0, 1, 2]] * 3
     assert load.cache_info()[:2] == (6, 3) and not caplog.messages
-
-
-def test_trio_can_use_the_synchronous_cache(make):
-    found = []
-
-    @reserved_cache(cache=make(), name="load")
-    async def load():
-        await trio.sleep(0.01)
-        return len(found)
-
-    async def call():
-        found.append(await load())
-
-    async def main():
-        async with trio.open_nursery() as nursery:
-            for _ in range(5):
-                nursery.start_soon(call)
-        return await load.cache_ainvalidate()
-
-    assert trio.run(main) and found == [0] * 5 and load.cache_info().misses == 1

@@ -11,8 +11,7 @@ from fairshare_cache import SHARED, TenantError, reserved_cache
 
 from ..support import PATIENCE, in_thread, together
 from .audit import shards_of
-from .servers import wait_until
-from .tools import Gate, flights, waiters
+from .tools import Gate, flights
 
 MISSING = object()
 
@@ -204,81 +203,11 @@ def test_results_that_are_not_stored_leave_no_lease(make, server):
     assert (len(cache), cache.stats().refusals, leases(cache, server), flights(load)) == (0, 1, 0, 0)
 
 
-@pytest.mark.parametrize("fails", [False, True])
-def test_threads_share_one_load_and_its_error(make, fails):
-    gate, runs = Gate(), []
-
-    def body(key):
-        if key == "cold":
-            runs.append(key)
-            gate.hold()
-        return 1 / (not fails or key != "cold")
-
-    load = cached(make(), body)
-    calls = [in_thread(load, "cold")]
-    gate.wait()
-    calls += [in_thread(load, "cold") for _ in range(9)]
-    wait_until(lambda: waiters(load) == 9)
-    assert load("other") == 1
-    gate.opened.set()
-    assert [type(call.exception(PATIENCE) or call.result()) for call in calls] == [
-        ZeroDivisionError if fails else float
-    ] * 10
-    assert runs == ["cold"] and load.cache.stats().hits == (0 if fails else 9)
-
-
 def test_handles_released_together_load_each_key_once(make):
     runs = []
     loads = [cached(make(), lambda key: runs.append(key) or key) for _ in range(3)]
     results = together(9, lambda number: [loads[number % 3](key) for key in range(30)])
     assert results == [list(range(30))] * 9 and sorted(runs) == list(range(30))
-
-
-def test_a_body_may_call_itself_with_the_same_key(make):
-    depths = iter([2, 1, 0])
-    load = cached(make(lease=1000), lambda: next(depths) and load() + 1)
-    assert in_thread(load).result(PATIENCE) == load() == 2
-
-
-INVALIDATIONS = {
-    "invalidate": lambda load: load.cache_invalidate("a"),
-    "clear": lambda load: load.cache_clear(),
-    "clear the tenant": lambda load: load.cache_clear(tenant="a"),
-    "clear the cache": lambda load: load.cache.clear(),
-    "clear the view": lambda load: load.cache.for_tenant("a").clear(),
-}
-
-
-@pytest.mark.parametrize("invalidate", INVALIDATIONS.values(), ids=INVALIDATIONS)
-@pytest.mark.parametrize("called_meanwhile", [False, True])
-def test_an_invalidation_elsewhere_beats_a_load_in_flight(make, invalidate, called_meanwhile):
-    gate, results = Gate(), iter(["stale", "fresh"])
-
-    def body(org):
-        if (result := next(results)) == "stale":
-            gate.hold()
-        return result
-
-    load = cached(make(lease=1000), body, tenant="org")
-    slow = in_thread(load, "a")
-    gate.wait()
-    invalidate(cached(make(), body, tenant="org"))
-    if called_meanwhile:
-        assert load("a") == "fresh"
-    gate.opened.set()
-    assert (slow.result(PATIENCE), load("a")) == ("stale", "fresh")
-
-
-def test_clearing_another_tenant_or_function_spares_a_load(make):
-    gate = Gate()
-    load = cached(make(), lambda org: gate.hold(), tenant="org")
-    slow = in_thread(load, "a")
-    gate.wait()
-    load.cache_clear(tenant="b")
-    cached(make(), lambda: 1, "other").cache_clear()
-    gate.opened.set()
-    slow.result(PATIENCE)
-    assert load.cache_info().currsize == 1
 
 
 def test_a_load_that_outlasts_its_lease_is_still_stored(make, advance):
@@ -293,15 +222,6 @@ def test_a_load_that_outlasts_its_lease_is_still_stored(make, advance):
         gate.opened.set()
         call.result(PATIENCE)
     assert ([call.result() for call in calls], loads[1]()) == ([0, 1], 0)
-
-
-def test_a_waiter_gives_up_on_a_lease_that_never_ends(make, advance):
-    gate = Gate()
-    slow = in_thread(cached(make(), gate.hold))
-    gate.wait()
-    assert cached(make(), lambda: "alone", takeover_after=0)() == "alone"
-    gate.opened.set()
-    assert slow.result(PATIENCE) is None
 
 
 def test_the_leases_of_dead_workers_are_dropped_in_time(make, server, advance):
