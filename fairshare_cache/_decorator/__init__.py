@@ -131,7 +131,7 @@ def reserved_cache(
     The other options are `ReservedCache`'s, for the cache that is created when none is given.
     """
     function = None
-    if callable(maxsize) or isinstance(maxsize, classmethod | property):
+    if callable(maxsize) or isinstance(maxsize, classmethod | property | functools.partialmethod):
         function, maxsize = maxsize, _DEFAULT_MAXSIZE
     settings: dict[str, Any] = {
         "getsizeof": getsizeof,

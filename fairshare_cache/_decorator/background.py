@@ -92,10 +92,11 @@ class Background:
     def _refresh(self, call: Call, args: tuple[Any, ...], kwargs: dict[str, Any]) -> None:
         loader, call.thread = self._loader, threading.get_ident()
         try:
+            untouched = contextvars.copy_context()
             self._check_key(call, args, kwargs)
             enter_body(call)
             value = self._body(*args, **kwargs)
-            self._check_key(call, args, kwargs)
+            untouched.run(self._check_key, call, args, kwargs)
             if loader.keep(call, value):
                 loader.carry_out(call)
         except BaseException:
@@ -107,10 +108,11 @@ class Background:
     async def _refresh_async(self, call: Call, args: tuple[Any, ...], kwargs: dict[str, Any]) -> None:
         loader = self._loader
         try:
+            untouched = contextvars.copy_context()
             self._check_key(call, args, kwargs)
             enter_body(call)
             value = await self._body(*args, **kwargs)
-            self._check_key(call, args, kwargs)
+            untouched.run(self._check_key, call, args, kwargs)
             if loader.keep(call, value):
                 await loader.carry_out_async(call)
         except BaseException as error:

@@ -1,7 +1,9 @@
 """Putting a decorated function together from checked options."""
 
 import functools
-from collections.abc import Callable
+import sys
+import weakref
+from collections.abc import Callable, MutableSet
 from dataclasses import dataclass
 from types import FunctionType
 from typing import Any
@@ -16,7 +18,7 @@ from .loading import Loader
 from .methods import ClassMethod, Method, invalidate_for_every_class
 from .options import LoadOptions
 from .portability import signature_of, stand_in_for
-from .target import Target
+from .target import Target, function_of_partialmethod
 from .wrapper import make_wrapper
 
 
@@ -33,23 +35,30 @@ class Decorator:
             return staticmethod(self._wrap(Target(function.__func__), is_method=False)[0])
         if isinstance(function, classmethod):
             return ClassMethod(self._wrap(Target(function.__func__), is_method=True)[0])
+        if isinstance(function, functools.partialmethod):
+            function = function_of_partialmethod(function)
         if not callable(function):
             hint = "; put @property above it" if isinstance(function, property) else ""
             raise TypeError(f"@reserved_cache decorates functions, not {function!r}{hint}")
 
         target = Target(function)
         receiver = target.receiver
-        wrapper, entries = self._wrap(target, is_method=receiver in ("self", "cls"))
+        # A key need not hold the class, so where `classmethod` would hide it, the wrapper notes it.
+        classes: weakref.WeakSet[type] = weakref.WeakSet()
+        noted = classes if receiver == "cls" and sys.version_info >= (3, 13) else None
+        wrapper, entries = self._wrap(target, is_method=receiver in ("self", "cls"), classes=noted)
         if receiver is None:
             return wrapper
         if receiver not in ("self", "cls"):
             return Method(wrapper, lambda: self._wrap(target, is_method=True)[0])
         method = Method(wrapper)
         if receiver == "cls":
-            invalidate_for_every_class(method, wrapper, entries.receivers)
+            invalidate_for_every_class(method, wrapper, lambda: {*classes, *entries.receivers()})
         return method
 
-    def _wrap(self, target: Target, *, is_method: bool) -> tuple[Any, Entries]:
+    def _wrap(
+        self, target: Target, *, is_method: bool, classes: MutableSet[type] | None = None
+    ) -> tuple[Any, Entries]:
         cache = self.new_cache() if self.cache is None else self.cache
         entries = _entries_of(cache, self._describe(target))
         if entries.driver is not None and entries.driver.is_async and not target.is_async:
@@ -59,7 +68,7 @@ class Decorator:
             )
         self.loads.check_against(entries.ttl)
         calls = Calls(target, self.keys, entries.token, entries.instance_code() if is_method else None)
-        wrapper: Any = make_wrapper(calls, entries, Loader(calls, entries, self.loads))
+        wrapper: Any = make_wrapper(calls, entries, Loader(calls, entries, self.loads), classes)
 
         # The attributes of a class or a callable object are its state, and not for copying.
         updated = functools.WRAPPER_UPDATES if isinstance(target.function, FunctionType) else ()

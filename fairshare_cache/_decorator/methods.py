@@ -5,8 +5,8 @@ Both classes report the `__class__` of what they stand in for. `inspect`, FastAP
 """
 
 import functools
-import weakref
-from collections.abc import Callable
+import operator
+from collections.abc import Callable, Iterable
 from types import FunctionType, MethodType
 from typing import Any
 
@@ -46,6 +46,14 @@ class BoundMethod(functools.partial[Any]):
     def cache_ainvalidate(self) -> Callable[..., Any]:
         return MethodType(self.__getattr__("cache_ainvalidate"), self.__self__)
 
+    @property
+    def __dict__(self) -> dict[str, Any]:  # type: ignore[override]
+        return vars(self.func)
+
+    @property
+    def __module__(self) -> str:  # type: ignore[override]
+        return self.func.__module__
+
     def __getattr__(self, name: str) -> Any:
         return getattr(self.func, name)
 
@@ -67,11 +75,12 @@ class BoundMethod(functools.partial[Any]):
 class Method:
     """Stands in a class body. `as_method` makes its wrapper anew, once it turns out not to be static."""
 
-    __slots__ = ("__dict__", "__weakref__", "_as_method", "_classes", "_wrapper")
+    __slots__ = ("__dict__", "__weakref__", "_as_method", "_unbound", "_wrapper")
 
     def __init__(self, wrapper: Any, as_method: Callable[[], Any] | None = None) -> None:
         self._as_method = as_method
-        self._classes: weakref.WeakSet[type] | None = None
+        # Given anything but the function that it holds, `partialmethod` takes it for bound already.
+        self._unbound: Any = None
         self._adopt(wrapper)
 
     def _adopt(self, wrapper: Any) -> None:
@@ -85,14 +94,19 @@ class Method:
             self._as_method = None
         # Decorators applied after ours, such as `abstractmethod`, leave their marks here.
         vars(self._wrapper).update({key: value for key, value in vars(self).items() if key not in _OWN})
+        self._unbound = self._wrapper
+        for attribute in vars(owner).values():
+            if type(attribute) is functools.partialmethod and attribute.func is self:
+                attribute.func = self._wrapper
 
     def __get__(self, instance: object, owner: type | None = None) -> Any:
-        return self._wrapper if instance is None else BoundMethod(self._wrapper, instance)
+        return (self._unbound or self) if instance is None else BoundMethod(self._wrapper, instance)
 
-    def __call__(self, /, *args: Any, **kwargs: Any) -> Any:
-        if self._classes is not None and args and isinstance(args[0], type):
-            self._classes.add(args[0])
-        return self._wrapper(*args, **kwargs)
+    __call__ = property(operator.attrgetter("_wrapper"))  # a method would be one more frame
+
+    @property
+    def __annotations__(self) -> dict[str, Any]:  # type: ignore[override]
+        return self._wrapper.__annotations__  # type: ignore[no-any-return]
 
     @property  # type: ignore[misc]
     def __class__(self) -> type:
@@ -110,13 +124,8 @@ class ClassMethod(classmethod):  # type: ignore[type-arg]
         return BoundMethod(self.__func__, type(instance) if owner is None else owner)
 
 
-def invalidate_for_every_class(method: Method, wrapper: Any, classes: Callable[[], list[Any]]) -> None:
+def invalidate_for_every_class(method: Method, wrapper: Any, receivers: Callable[[], Iterable[Any]]) -> None:
     """From Python 3.13 an outer `@classmethod` hides its class from `cache_invalidate`, so cover them all."""
-
-    seen = method._classes = weakref.WeakSet()
-
-    def receivers() -> set[Any]:
-        return {*seen, *classes()}
 
     def cache_invalidate(*args: Any, **kwargs: Any) -> bool:
         return sum(wrapper.cache_invalidate(each, *args, **kwargs) for each in receivers()) > 0

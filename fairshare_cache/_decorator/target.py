@@ -3,6 +3,7 @@
 import functools
 import inspect
 import sys
+import weakref
 from collections.abc import Callable
 from inspect import Parameter
 from types import FunctionType, MethodType
@@ -21,6 +22,8 @@ if sys.version_info >= (3, 14):
     import annotationlib
 
     _UNEVALUATED["annotation_format"] = annotationlib.Format.FORWARDREF
+
+_partialmethods: weakref.WeakKeyDictionary[Any, Any] = weakref.WeakKeyDictionary()  # to their functions
 
 
 class Target:
@@ -81,11 +84,25 @@ def parameters_of(function: Callable[..., Any], *, follow_wrapped: bool = True) 
         return None
 
 
+def function_of_partialmethod(method: functools.partialmethod[Any]) -> Callable[..., Any]:
+    """The function that takes the instance first. Its title, like a partial's, is no name for it."""
+    inner: Any = method.func
+    if not isinstance(inner, FunctionType):
+        raise TypeError(f"@reserved_cache takes a partialmethod of a plain method, not of {inner!r}")
+    function: Any = method.__get__(None, object)
+    function.__module__, function.__doc__ = inner.__module__, inner.__doc__
+    function.__name__, function.__qualname__ = inner.__name__, f"{inner.__qualname__}.<partial>"
+    _partialmethods[function] = inner
+    return function  # type: ignore[no-any-return]
+
+
 def _innermost(function: Any) -> Any:
     """The Python function behind partials, bound methods and callable objects."""
     while True:
         if isinstance(function, MethodType):
             function = function.__func__
+        elif type(function) is FunctionType and function in _partialmethods:
+            function = _partialmethods[function]
         elif isinstance(function, functools.partial):
             function = function.func
         elif not isinstance(function, type | FunctionType) and isinstance(

@@ -1,6 +1,6 @@
 """The text of a decorated function. It calls the body itself, so that only its own frame stands between."""
 
-from collections.abc import Callable
+from collections.abc import Callable, MutableSet
 from typing import Any, Final
 
 from .._backend import Entries
@@ -39,11 +39,17 @@ _FALL_BACK: Final = """\
 """
 
 
-def make_wrapper(calls: Calls, entries: Entries, loader: Loader) -> Callable[..., Any]:
+def make_wrapper(
+    calls: Calls, entries: Entries, loader: Loader, classes: MutableSet[type] | None
+) -> Callable[..., Any]:
     target, options = calls.target, loader.options
     source, key_lines, tags = calls.wrapper_source()
     hit, values = entries.hit_code()
     source.provide(**values, loader=loader, body=target.function, BaseException=BaseException)
+    if classes is not None:
+        source.provide(classes=classes, isinstance=isinstance, type=type)
+        receiver = "cls" if target.signature_is_exact else "(args and args[0])"
+        key_lines += f"    if $isinstance({receiver}, $type):\n        $classes.add({receiver})\n"
     carry_out = "await $loader.carry_out_async($call)" if target.is_async else "$loader.carry_out($call)"
     detach = ""
     if options.background:

@@ -304,7 +304,7 @@ class Refreshing:
             return org
 
         async def whoami_async():
-            return (variable.get(),)
+            return whoami()
 
         def call(org):
             variable.set(org)
@@ -319,10 +319,10 @@ class Refreshing:
 
         assert (as_tenant("a"), as_tenant("b")) == ((1, "a"), (2, "b"))
         world.advance(61)
-        source.within = (lambda: (whoami(),)) if world.portal is None else whoami_async
+        source.within = whoami if world.portal is None else whoami_async
         assert as_tenant("b") == (2, "b")
         world.settle()
-        assert (as_tenant("b"), source.stats("a").refreshes) == ((("b",), "b"), 0)
+        assert (as_tenant("b"), source.stats("a").refreshes) == (("b", "b"), 0)
 
     def test_one_tenant_cannot_take_every_place_in_the_background(self, world, monkeypatch):
         monkeypatch.setattr(background, "MOST_AT_ONCE", 4)

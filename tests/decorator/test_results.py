@@ -2,7 +2,9 @@ import contextlib
 import functools
 import inspect
 import io
+import itertools
 import pickle
+import tempfile
 from unittest import mock
 
 import pytest
@@ -108,6 +110,43 @@ def test_a_result_that_can_be_consumed_only_once_is_refused(cached):
             function(make)
     for reusable in range(3), {}.keys(), mock.MagicMock():
         assert cached(lambda get: get())(lambda value=reusable: value) is reusable
+
+
+def test_a_refusal_names_the_way_round(cached):
+    with pytest.raises(TypeError, match="check_results=False"):
+        cached(lambda: itertools.cycle("ab"))()
+    hosts = cached(lambda: itertools.cycle("ab"), check_results=False)
+    assert [next(hosts()) for _ in range(3)] == ["a", "b", "a"]
+
+
+def test_looking_at_a_result_runs_none_of_its_code(cached):
+    class Dotted(dict):
+        __getattr__ = dict.__getitem__
+
+    class Touchy:
+        def __getattribute__(self, name):
+            raise AssertionError(name)
+
+        __next__, __iter__ = __getattribute__, None
+
+    for kind in Dotted, Touchy:
+        function = cached(lambda kind: kind())
+        assert function(kind) is function(kind)
+
+
+def test_an_iterator_from_outside_the_standard_library_is_returned_unstored(cached):
+    class Rewinding:
+        def __iter__(self):
+            raise AssertionError("it was looked at")
+
+        __next__ = __iter__
+
+    for kind in Rewinding, tempfile.SpooledTemporaryFile, tempfile.NamedTemporaryFile:
+        function = cached(lambda kind: kind())
+        with pytest.warns(UserWarning, match="only once, so it is not cached.*check_results=False"):
+            values = function(kind), function(kind)
+        assert values[0] is not values[1]
+        [value.close() for value in values if kind is not Rewinding]
 
 
 def test_an_expired_key_is_one_miss_and_then_hits(cached, clock):

@@ -1,14 +1,18 @@
 """`@reserved_cache` on Redis. Two handles on one name stand for two processes."""
 
 import dataclasses
+import importlib
 import inspect
+import sys
 import time
+import types
 from contextvars import ContextVar, copy_context
 
 import pytest
 
 from fairshare_cache import SHARED, TenantError, reserved_cache
 
+from ..decorator.test_proxies import check_everybody_gets_their_own, each_way, who
 from ..support import PATIENCE, in_thread, together
 from .audit import shards_of
 from .tools import Gate, flights
@@ -100,6 +104,63 @@ def test_two_functions_with_one_name_are_refused_but_a_reload_is_not(make):
     assert (first(), reloaded(), reloaded.cache_info().hits) == (1, 1, 1)
     with pytest.raises(TypeError, match=r"also called app\.load"):
         reserved_cache(cache=cache.for_tenant("a"))(define("def load(): return 2", "app"))
+
+
+def test_a_module_may_be_edited_and_reloaded(make, tmp_path, monkeypatch):
+    cache, file = make(), tmp_path / "edited_module.py"
+    monkeypatch.syspath_prepend(tmp_path)
+    monkeypatch.setattr(sys, "dont_write_bytecode", True)
+    monkeypatch.setitem(sys.modules, "settings", types.SimpleNamespace(cached=reserved_cache(cache=cache)))
+    text = "import settings\n@settings.cached\ndef load(key): return [1 for _ in key]\n"
+    file.write_text(text)
+    module = importlib.import_module("edited_module")
+    kept = [module.load]
+    assert module.load("a") == [1]
+    for edited, expected in ("# A comment.\n" + text, [1]), (text.replace("1", "2"), [2]):
+        file.write_text(edited)
+        kept.append(importlib.reload(module).load)
+        assert (module.load("a"), module.load(str(expected[0]))) == ([1], expected)
+    file.write_text(text + "first = load\n" + text.replace("1", "3"))
+    with pytest.raises(TypeError, match="also called"):
+        importlib.reload(module)
+    del sys.modules["edited_module"]
+
+
+def ascending(): ...
+def descending(): ...
+
+
+# Two deploys of one function with their options, and two different calls that have equal keys.
+DEPLOYS = {
+    "keywords": ("*, user, doc", "*, doc, user", {}, {}, "user=1, doc=2", "user=2, doc=1"),
+    "positions": ("user, doc", "doc, user", {}, {}, "1, 2", "1, 2"),
+    "a name": ("user", "team", {}, {}, "1", "1"),
+    "the tenant": ("a, b", "a, b", {"tenant": "a"}, {"tenant": "b"}, "1, 2", "2, 1"),
+    "ignore": ("a, b", "a, b", {"ignore": "a"}, {"ignore": "b"}, "0, 1", "1, 0"),
+    "key": ("a, b", "a, b", {"key": lambda a: a}, {"key": lambda b: b}, "1, 0", "0, 1"),
+    "under key": ("a, b", "b, a", {"key": lambda *args: args}, {"key": lambda *args: args}, "1, 2", "1, 2"),
+    "stars": ("pair", "*pair", {}, {}, "(1, 2)", "1, 2"),
+    "a default": ("order=ascending", "order=descending", {}, {}, "", ""),
+}
+
+
+@pytest.mark.parametrize("deploys", DEPLOYS.values(), ids=DEPLOYS)
+def test_no_change_of_signature_serves_another_calls_result(make, deploys):
+    for number, (parameters, options, call) in enumerate([deploys[::2], deploys[1::2]]):
+        load = cached(make(), eval(f"lambda {parameters}: {number}"), **options)
+        assert (eval(f"load({call})"), eval(f"load({call})"), load.cache_info().hits) == (number, number, 1)
+    assert len(load.cache) == 1, "the two calls were meant to have one key"
+
+
+def test_a_deploy_that_changes_only_what_is_not_in_the_key_still_hits(make):
+    cached(make(), lambda key, page=1: "old")(1)
+    assert cached(make(), lambda log, key, page=2: "new", ignore=["log"])(None, 1, 1) == "old"
+
+
+@each_way
+def test_a_proxy_stands_for_whoever_is_behind_it(make, wrap, options):
+    inbox = cached(make(8), lambda argument, page: (who.get(), page), **options)
+    check_everybody_gets_their_own(inbox, wrap, 100)
 
 
 def test_a_spawned_worker_shares_the_main_modules_functions(make):

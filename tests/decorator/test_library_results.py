@@ -1,0 +1,47 @@
+"""Results from real libraries, which a look at their attributes would break or misjudge."""
+
+import pymongo
+import pytest
+import sqlalchemy
+from django.http import StreamingHttpResponse
+from starlette.responses import StreamingResponse
+from starlette.testclient import TestClient
+
+from fairshare_cache import reserved_cache
+
+
+def test_a_mongodb_client_and_its_parts_are_cached(cached):
+    with pymongo.MongoClient("127.0.0.1", connect=False) as client:
+        for part in client, client.shop, client.shop.orders:
+            function = cached(lambda get: get())
+            assert function(get := lambda part=part: part) is function(get) is part
+            assert len(function.loads) == 1
+
+
+@pytest.mark.parametrize("shape", [lambda result: result, lambda result: result.scalars()])
+def test_sqlalchemys_results_are_returned_unstored(cached, shape):
+    engine = sqlalchemy.create_engine("sqlite://")
+    with engine.connect() as connection:
+        query = cached(lambda: shape(connection.execute(sqlalchemy.text("select 1 union select 2"))))
+        with pytest.warns(UserWarning, match=r"probed returned a \w+Result.* only once") as warned:
+            assert [len(query().all()), len(query().all())] == [2, 2]
+    engine.dispose()
+    assert "fairshare_cache" not in warned[0].filename and query.cache_info().currsize == 0
+
+
+def test_a_streaming_response_reaches_every_client():
+    @reserved_cache
+    async def export():
+        return StreamingResponse(iter([b"a", b"b"]))
+
+    async def app(scope, receive, send):
+        await (await export())(scope, receive, send)
+
+    with pytest.warns(UserWarning, match="StreamingResponse, which can be consumed only once"):
+        assert [TestClient(app).get("/").text for _ in range(2)] == ["ab", "ab"]
+
+
+def test_djangos_streaming_response_is_not_stored(cached):
+    export = cached(lambda: StreamingHttpResponse.__new__(StreamingHttpResponse))
+    with pytest.warns(UserWarning, match="StreamingHttpResponse"):
+        assert export() is not export()

@@ -1,0 +1,128 @@
+"""What the contract cannot say of refreshes: timers, pickles, memory, exit and fork."""
+
+import os
+import pickle
+import subprocess
+import sys
+import threading
+from datetime import datetime, timedelta
+
+import pytest
+
+from fairshare_cache import ReservedCache, reserved_cache
+
+from ..support import PATIENCE, in_child, until
+
+
+def counting(cached, **options):
+    numbers = iter(range(1, 1000))
+    return cached(lambda key=0: next(numbers), refresh_after=60, **options)
+
+
+def test_a_timer_may_give_datetimes(cached, clock):
+    clock.now = datetime(2030, 1, 1)
+    function = counting(cached, timer=clock, ttl=600)
+    assert function() == function() == 1
+    clock.now += timedelta(seconds=60)
+    assert function() == function() == 2
+
+
+def test_ages_go_with_their_entries(cached, clock):
+    function = counting(cached, timer=clock, maxsize=5)
+    due = function.cache_info.__self__._entries.ages.due
+    for clock.now in range(0, 2000, 10):
+        function(clock.now % 70)
+    assert len(due) == 5 and function.cache.stats().refreshes
+    function.cache_clear()
+    assert not due
+
+
+def test_a_new_value_with_no_room_removes_the_old_one(cached, clock):
+    function = counting(cached, timer=clock, maxsize=1, getsizeof=lambda number: number)
+    function()
+    clock.now = 60
+    assert (function(), len(function.cache)) == (2, 0)
+
+
+def test_an_unpickled_entry_is_refreshed_at_its_first_use():
+    def decorated(cache, value):
+        return reserved_cache(cache=cache, name="load", refresh_after=60)(lambda: value)
+
+    cache = ReservedCache(9)
+    decorated(cache, "old")()
+    copy = pickle.loads(pickle.dumps(cache))
+    assert (decorated(copy, "new")(), copy.stats().refreshes) == ("new", 1)
+
+
+def test_a_tenant_that_goes_by_thread_is_never_refreshed_for_another(clock, caplog):
+    local = threading.local()
+    local.org = "acme"
+
+    def current():
+        return getattr(local, "org", "public")
+
+    function = reserved_cache(tenant=current, refresh_after=60, background=True, timer=clock)(
+        lambda: current()
+    )
+    function()
+    clock.now = 60
+    function()
+    until(lambda: function.cache.stats().refresh_failures and not function.cache._store.flights)
+    assert function() == "acme" and "depends on the thread" in caplog.text
+
+
+@pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
+def test_a_child_forked_during_a_refresh_starts_its_own(clock):
+    parent, release = os.getpid(), threading.Event()
+
+    @reserved_cache(refresh_after=60, background=True, timer=clock)
+    def function():
+        if clock.now and os.getpid() == parent:
+            release.wait(PATIENCE)
+        return clock.now
+
+    def refreshed_in_child():
+        clock.now = 70
+        until(lambda: function() == 70)
+        return True
+
+    function()
+    clock.now = 60
+    assert function() == 0 and in_child(refreshed_in_child)
+    release.set()
+    until(lambda: function() == 60 and not function.cache._store.flights)
+
+
+EXITS = """
+import asyncio, threading, time, anyio
+from fairshare_cache import reserved_cache
+
+options = dict(refresh_after=0, background=True)
+seen = set()
+
+def is_refresh(key):
+    return key in seen or seen.add(key)
+
+@reserved_cache(**options)
+def plain():
+    time.sleep(1000 if is_refresh("plain") else 0)
+
+@reserved_cache(**options)
+async def awaited(key):
+    await anyio.sleep(1000 if is_refresh(key) else 0)
+
+async def main(backend):
+    await awaited((backend, 0)), await awaited((backend, 0)), await anyio.sleep(0.01)
+    await awaited((backend, 1)), await awaited((backend, 1))
+
+for backend in "asyncio", "trio":
+    anyio.run(main, backend, backend=backend)
+assert not awaited.cache._store.flights and threading.active_count() == 1
+plain(), plain()
+assert threading.active_count() == 2
+"""
+
+
+def test_refreshes_in_the_background_neither_delay_an_exit_nor_warn():
+    ended = subprocess.run([sys.executable, "-X", "dev", "-c", EXITS], capture_output=True, timeout=PATIENCE)
+    assert (ended.returncode, ended.stderr.decode()) == (0, "")
