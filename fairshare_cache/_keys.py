@@ -169,7 +169,7 @@ def _compared_fields(kind: Any) -> list[str]:
 
 def _behind(value: Any) -> Any:
     """The object behind a proxy, or else the value itself."""
-    kind = type(value)
+    kind: Any = type(value)
     if hasattr(kind, "_get_current_object"):  # Werkzeug's, and those modelled on it
         return value._get_current_object()
     if kind.__hash__ is None:
@@ -177,7 +177,7 @@ def _behind(value: Any) -> Any:
     if hasattr(kind, "__getattr__"):
         try:
             # Any proxy forwards attributes, and a method that it forwards is bound to the real object.
-            target = value.__getattr__("__sizeof__").__self__
+            target = kind.__getattr__(value, "__sizeof__").__self__
             if hash(target) == hash(value) and value == target:
                 return target
         except Exception:

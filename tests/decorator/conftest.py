@@ -1,5 +1,6 @@
 import functools
 import inspect
+import types
 
 import pytest
 
@@ -8,7 +9,7 @@ from fairshare_cache import reserved_cache
 
 def finish(result):
     """Run a coroutine that never suspends."""
-    if not inspect.iscoroutine(result):
+    if type(result) is not types.CoroutineType:
         return result
     with pytest.raises(StopIteration) as stop:
         result.send(None)

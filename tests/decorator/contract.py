@@ -280,9 +280,11 @@ class Refreshing:
         eventually(lambda: source() == 3)
 
     def test_a_refresh_that_hangs_does_not_keep_the_value_old_for_ever(self, world):
-        source = self.stale(world, ttl=None, takeover_after=100)
+        source = self.stale(world, ttl=None, takeover_after=10_000)
         hung = source.lead()
-        world.advance(101)
+        world.advance(9000)
+        assert source() == 1
+        world.advance(1001)
         assert (source(), source()) == (3, 3)
         source.runs[1].finish()
         assert (hung.result(PATIENCE), source()) == (2, 3)

@@ -1,11 +1,11 @@
 """Results from real libraries, which a look at their attributes would break or misjudge."""
 
+import httpx
 import pymongo
 import pytest
 import sqlalchemy
 from django.http import StreamingHttpResponse
 from starlette.responses import StreamingResponse
-from starlette.testclient import TestClient
 
 from fairshare_cache import reserved_cache
 
@@ -29,7 +29,7 @@ def test_sqlalchemys_results_are_returned_unstored(cached, shape):
     assert "fairshare_cache" not in warned[0].filename and query.cache_info().currsize == 0
 
 
-def test_a_streaming_response_reaches_every_client():
+async def test_a_streaming_response_reaches_every_client():
     @reserved_cache
     async def export():
         return StreamingResponse(iter([b"a", b"b"]))
@@ -37,8 +37,9 @@ def test_a_streaming_response_reaches_every_client():
     async def app(scope, receive, send):
         await (await export())(scope, receive, send)
 
-    with pytest.warns(UserWarning, match="StreamingResponse, which can be consumed only once"):
-        assert [TestClient(app).get("/").text for _ in range(2)] == ["ab", "ab"]
+    async with httpx.AsyncClient(transport=httpx.ASGITransport(app), base_url="http://test") as client:
+        with pytest.warns(UserWarning, match="StreamingResponse, which can be consumed only once"):
+            assert [(await client.get("/")).text for _ in range(2)] == ["ab", "ab"]
 
 
 def test_djangos_streaming_response_is_not_stored(cached):

@@ -73,6 +73,19 @@ def test_one_process_takes_over_in_each_period_and_serves_the_leaders_waiters_to
     assert results(calls[-1]) == ["taken over"] and len(here.runs) == 1
 
 
+def test_callers_in_another_process_that_give_up_in_turn_still_bring_a_takeover(world):
+    if world.portal is None:
+        pytest.skip("a thread cannot be cancelled")
+    here, there = world.source(takeover_after=100), world.source(takeover_after=100)
+    here.lead()
+    for _ in range(2):
+        (impatient,) = there.join(1)
+        impatient.cancel()
+        eventually(lambda: not there.waiters())
+        world.advance(60)
+    assert there() == 1
+
+
 def test_one_process_refreshes_for_all(world):
     here, there = world.source(refresh_after=60), world.source(refresh_after=60)
     here(), world.advance(61)
