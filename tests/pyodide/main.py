@@ -1,0 +1,65 @@
+"""The tests that need no threads, sockets or processes, as `run.mjs` runs them in WebAssembly."""
+
+import asyncio
+import sys
+import time
+
+import pytest
+
+# The rest need a server, another process, or a library that is not pure Python.
+FILES = [
+    "tests/decorator/test_keys.py",
+    "tests/decorator/test_methods.py",
+    "tests/decorator/test_migrating.py",
+    "tests/decorator/test_proxies.py",
+    "tests/decorator/test_refreshing.py",
+    "tests/decorator/test_results.py",
+    "tests/decorator/test_tasks.py",
+    "tests/test_automatic_reserves.py",
+    "tests/test_contract.py",
+    "tests/test_lifetimes.py",
+    "tests/test_mapping.py",
+    "tests/test_pickling.py",
+    "tests/test_settings.py",
+    "tests/test_state_machine.py",
+]
+
+
+class TimerLoop(asyncio.BaseEventLoop):
+    """CPython's own event loop, less the sockets. Pyodide's is JavaScript's, and cannot be run to an end."""
+
+    def __init__(self):
+        super().__init__()
+        self._selector = self
+
+    def select(self, timeout):
+        assert timeout is not None, "every task is waiting, and nothing can wake one"
+        time.sleep(timeout)
+
+    def _process_events(self, events):
+        pass
+
+    def _write_to_self(self):
+        pass
+
+
+class Plugin:
+    @pytest.hookimpl(wrapper=True)
+    def pytest_runtest_call(self, item):
+        if "trio" in item.name:
+            pytest.skip("trio needs sockets")
+        try:
+            return (yield)
+        except (RuntimeError, OSError) as error:
+            if "can't start new thread" in str(error) or "does not support processes" in str(error):
+                pytest.skip("it needs a thread or a process")
+            raise
+
+
+def main(arguments):
+    assert sys.version_info[:2] == (3, 14), sys.version
+    asyncio._set_running_loop(None)
+    asyncio.run, asyncio.sleep = asyncio.runners.run, asyncio.tasks.sleep
+    asyncio.new_event_loop = asyncio.events.new_event_loop = TimerLoop
+    options = ["--capture=sys", "-p", "no:cacheprovider", "-p", "no:faulthandler"]
+    return int(pytest.main([*options, *(arguments or FILES)], plugins=[Plugin()]))
