@@ -4,6 +4,7 @@ from collections.abc import Callable, Hashable, Iterable, Iterator, MutableMappi
 from contextvars import ContextVar
 from typing import Any, overload
 
+from ._backend import Entries, Function
 from ._errors import TenantError
 from ._lifetimes import Lifetime
 from ._mapping import UNSET, K, LiveItems, LiveValues, T, V
@@ -33,6 +34,10 @@ class ViewKeys:
 
     def __repr__(self) -> str:
         return f"<{type(self).__name__} of {self._source!r}>"
+
+    def _entries_of(self, function: Function) -> Entries:
+        entries: Entries = self.cache._entries_of(function)
+        return entries
 
     def _passes_keys(self, tenant: Hashable) -> bool:
         return tenant is SHARED or self.cache._tenant_of is not None

@@ -9,9 +9,6 @@ from types import FunctionType
 from typing import Any
 
 from .._backend import Entries, Function
-from .._local.cache import ReservedCache
-from .._local.functions import LocalEntries
-from .._view import TenantView
 from .calls import Calls, KeyOptions
 from .controls import Controls
 from .loading import Loader
@@ -27,7 +24,7 @@ class Decorator:
     keys: KeyOptions
     loads: LoadOptions
     cache: Any  # as given: a cache or a view, or None for a new cache for each function
-    new_cache: Callable[[], ReservedCache[Any, Any]]
+    new_cache: Callable[[], object]
     name: str | None
 
     def __call__(self, function: Any) -> Any:
@@ -59,8 +56,8 @@ class Decorator:
     def _wrap(
         self, target: Target, *, is_method: bool, classes: MutableSet[type] | None = None
     ) -> tuple[Any, Entries]:
-        cache = self.new_cache() if self.cache is None else self.cache
-        entries = _entries_of(cache, self._describe(target))
+        cache: Any = self.new_cache() if self.cache is None else self.cache
+        entries: Entries = cache._entries_of(self._describe(target))
         if entries.driver is not None and entries.driver.is_async and not target.is_async:
             raise TypeError(
                 f"{target.title} is not an async function, so it cannot await this cache. "
@@ -93,8 +90,3 @@ class Decorator:
             takeover_after=self.loads.takeover_after,
             refresh_after=self.loads.refresh_after,
         )
-
-
-def _entries_of(cache: Any, function: Function) -> Entries:
-    whole = cache.cache if isinstance(cache, TenantView) else cache
-    return LocalEntries(whole, function) if isinstance(whole, ReservedCache) else whole._entries_of(function)

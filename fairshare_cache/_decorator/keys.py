@@ -78,6 +78,7 @@ class _Copier:
         self.repeated = 0
 
     def frozen(self, value: Any) -> Hashable:
+        self.items += 1
         if type(value) not in _MUTABLE:
             try:
                 hash(value)
@@ -89,7 +90,6 @@ class _Copier:
         if (known := self.copies.get(id(value))) is not None:
             return self._again(known[0], known[1])
         before = self.items
-        self.items += len(value)
         item = self._typed if self.typed else self.frozen
         kind = value.__class__  # which, unlike `type`, sees through a proxy
         copy: Hashable

@@ -12,6 +12,7 @@ from typing import Any, Final, Generic, Literal, Self, overload
 
 from cachetools import Cache
 
+from .._backend import Entries, Function
 from .._keys import holds_still, settled, unpinned
 from .._lifetimes import CheckedLifetime, Lifetime, checked_lifetime
 from .._mapping import THROUGH_ITEM_METHODS, UNSET, K, LiveItems, LiveValues, T, V
@@ -23,6 +24,7 @@ from .._tenancy import tenant_of_key
 from .._view import ShortKey, TenantView
 from . import removal, snapshot
 from .contents import EVERYBODY, Contents
+from .functions import LocalEntries
 from .guard import Listener, exclusive
 from .records import Entry
 from .store import SAME_LIFETIME, Store
@@ -417,6 +419,9 @@ class ReservedCache(Cache[K, V], Generic[K, V]):
 
     def _peek(self, key: object) -> Entry | None:
         return self._store.peek(key)
+
+    def _entries_of(self, function: Function) -> Entries:
+        return LocalEntries(self._store, self._ttl, function)
 
     def _owner_of(self, key: object) -> Hashable:
         return tenant_of_key(key, self._tenant_of)

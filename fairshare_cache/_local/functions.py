@@ -8,14 +8,15 @@ from typing import Any, Final
 from .._backend import TAKEOVER_AFTER, Claim, Code, Entries, Function, Key, Turn, refresh_pause
 from .._errors import NoRoomError
 from .._keys import holds_still
+from .._lifetimes import CheckedLifetime
 from .._mapping import UNSET
 from . import removal
-from .cache import ReservedCache
 from .contents import EVERYBODY
 from .flights import Flight
 from .instances import Instances
 from .records import Entry
 from .scope import Scope, Token
+from .store import Store
 
 # The hit is `ReservedCache.__getitem__` written out, because one more call would add half to its cost.
 _HIT: Final = """\
@@ -43,15 +44,14 @@ _LEAD: Final = Claim.LEAD  # looking a member up on its enum is slow
 
 
 class LocalEntries(Entries):
-    def __init__(self, cache: ReservedCache[Any, Any], function: Function) -> None:
-        self.cache = cache
-        self.store = store = cache._store
+    def __init__(self, store: Store, ttl: CheckedLifetime, function: Function) -> None:
+        self.store = store
         unclaimed = store.unclaimed.pop(function.name, None) if function.name else None
         self.scope = scope = unclaimed or Scope(None if function.owns_cache else Token(), function.name)
         self.instances = Instances(store, scope, function.title)
         self.driver = None
         self.token = scope.token
-        self.ttl = cache._ttl if function.ttl is None else function.ttl
+        self.ttl = ttl if function.ttl is None else function.ttl
         self.takeover_after = TAKEOVER_AFTER if function.takeover_after is None else function.takeover_after
         self.ages = None if function.refresh_after is None else Ages(self, function.refresh_after)
         self._instance_position = 1 if scope.token is None else 2
@@ -102,7 +102,8 @@ class LocalEntries(Entries):
 
     def info(self) -> tuple[int, int, float, int]:
         self.store.expire()
-        return self.scope.hits, self.scope.misses, self.cache.maxsize, self.scope.entries
+        maxsize = self.store.roster.shares.given["maxsize"]
+        return self.scope.hits, self.scope.misses, maxsize, self.scope.entries
 
 
 class LocalCall(Flight):
@@ -178,7 +179,8 @@ class Ages:
     def __init__(self, entries: LocalEntries, refresh_after: float) -> None:
         self.refresh_after = refresh_after
         self.pause = refresh_pause(refresh_after)
-        self._store, self._scope = store, scope = entries.store, entries.scope
+        store = entries.store
+        self._scope = scope = entries.scope
         timer: Callable[[], Any] = store.timer
         self.clock: Callable[[], float] = (
             (lambda: timer().timestamp()) if isinstance(timer(), datetime) else timer
@@ -191,7 +193,7 @@ class Ages:
     def is_due(self, entry: Entry, now: float) -> bool:
         """Call this under the lock. An entry's age starts when it is first asked for."""
         scope = entry.scope
-        if scope is None or scope.function is not self._scope or self._store.peek(entry.key) is not entry:
+        if scope is None or scope.function is not self._scope or entry.index < 0:
             return False  # stored by hand, or gone, so nothing would remove it from `due`
         return now >= self.due.setdefault(entry, now + self.refresh_after)
 

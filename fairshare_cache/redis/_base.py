@@ -146,10 +146,6 @@ class ViewBase(ViewKeys, RemoteCache):
         if not isinstance(tenant, ContextVar):
             cache._keys.tenant(tenant)  # refuses one that means nothing to another process
 
-    def _entries_of(self, function: Function) -> Entries:
-        entries: Entries = self.cache._entries_of(function)
-        return entries
-
     def _short_key(self, key: Any) -> Any:
         return UNSET if is_call(key) else super()._short_key(key)
 

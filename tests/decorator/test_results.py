@@ -8,8 +8,6 @@ import tempfile
 from unittest import mock
 
 import pytest
-from fastapi import Depends, FastAPI
-from httpx import ASGITransport, AsyncClient
 
 from fairshare_cache import ReservedCache, TenantError, reserved_cache
 
@@ -185,33 +183,3 @@ def test_a_lifetime_starts_when_the_body_ends(cached, clock):
     function = cached(lambda: setattr(clock, "now", clock.now + 100), ttl=10, timer=clock)
     function(), function()
     assert len(function.loads) == 1
-
-
-async def test_fastapi_sees_the_real_parameters():
-    app, calls = FastAPI(), []
-
-    @reserved_cache(tenant="org")
-    async def plan(org: str) -> str:
-        calls.append("plan")
-        return f"plan of {org}"
-
-    class Settings:
-        @reserved_cache
-        async def colour(self, theme: str = "dark") -> str:
-            calls.append("colour")
-            return theme
-
-    settings = Settings()
-
-    @app.get("/search")
-    @reserved_cache(tenant="org")
-    def search(org: str, limit: int = 5, plan: str = Depends(plan), colour: str = Depends(settings.colour)):
-        calls.append("search")
-        return [limit, plan, colour]
-
-    async with AsyncClient(transport=ASGITransport(app), base_url="http://test") as client:
-        for _ in range(2):
-            assert (await client.get("/search?org=a&limit=3")).json() == [3, "plan of a", "dark"]
-    assert sorted(calls) == ["colour", "plan", "search"]
-    parameters = app.openapi()["paths"]["/search"]["get"]["parameters"]
-    assert {each["name"] for each in parameters} == {"org", "limit", "theme"}

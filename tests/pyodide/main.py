@@ -1,7 +1,10 @@
 """The tests that need no threads, sockets or processes, as `run.mjs` runs them in WebAssembly."""
 
 import asyncio
+import os
+import subprocess
 import sys
+import threading
 import time
 
 import pytest
@@ -11,17 +14,14 @@ FILES = [
     "tests/decorator/test_keys.py",
     "tests/decorator/test_methods.py",
     "tests/decorator/test_migrating.py",
-    "tests/decorator/test_proxies.py",
-    "tests/decorator/test_refreshing.py",
     "tests/decorator/test_results.py",
     "tests/decorator/test_tasks.py",
-    "tests/test_automatic_reserves.py",
+    "tests/test_changing_keys.py",
     "tests/test_contract.py",
     "tests/test_lifetimes.py",
     "tests/test_mapping.py",
     "tests/test_pickling.py",
     "tests/test_settings.py",
-    "tests/test_state_machine.py",
 ]
 
 
@@ -44,16 +44,28 @@ class TimerLoop(asyncio.BaseEventLoop):
 
 
 class Plugin:
-    @pytest.hookimpl(wrapper=True)
-    def pytest_runtest_call(self, item):
-        if "trio" in item.name:
+    """Skips a test as soon as it tries to start a thread or a process."""
+
+    @pytest.fixture(autouse=True)
+    def one_thread(self, request, monkeypatch):
+        if "trio" in request.node.name:
             pytest.skip("trio needs sockets")
+        self.asked = False
+        monkeypatch.setattr(threading.Thread, "start", self._refuse)
+        monkeypatch.setattr(subprocess.Popen, "__init__", self._refuse)
+        monkeypatch.setattr(os, "fork", self._refuse, raising=False)
+
+    @pytest.hookimpl(wrapper=True)
+    def pytest_runtest_call(self):
         try:
             return (yield)
-        except (RuntimeError, OSError) as error:
-            if "can't start new thread" in str(error) or "does not support processes" in str(error):
+        finally:
+            if self.asked:  # even if the refusal was caught, as in a callback
                 pytest.skip("it needs a thread or a process")
-            raise
+
+    def _refuse(self, *args, **kwargs):
+        self.asked = True
+        raise NotImplementedError("WebAssembly has one thread")
 
 
 def main(arguments):
@@ -61,5 +73,5 @@ def main(arguments):
     asyncio._set_running_loop(None)
     asyncio.run, asyncio.sleep = asyncio.runners.run, asyncio.tasks.sleep
     asyncio.new_event_loop = asyncio.events.new_event_loop = TimerLoop
-    options = ["--capture=sys", "-p", "no:cacheprovider", "-p", "no:faulthandler"]
+    options = ["--capture=sys", "-p", "no:cacheprovider", "-p", "no:faulthandler", "--disable-warnings"]
     return int(pytest.main([*options, *(arguments or FILES)], plugins=[Plugin()]))

@@ -1,10 +1,11 @@
-"""Results from real libraries, which a look at their attributes would break or misjudge."""
+"""Real libraries: results that a look at their attributes would break or misjudge, and FastAPI."""
 
 import httpx
 import pymongo
 import pytest
 import sqlalchemy
 from django.http import StreamingHttpResponse
+from fastapi import Depends, FastAPI
 from starlette.responses import StreamingResponse
 
 from fairshare_cache import reserved_cache
@@ -46,3 +47,33 @@ def test_djangos_streaming_response_is_not_stored(cached):
     export = cached(lambda: StreamingHttpResponse.__new__(StreamingHttpResponse))
     with pytest.warns(UserWarning, match="StreamingHttpResponse"):
         assert export() is not export()
+
+
+async def test_fastapi_sees_the_real_parameters():
+    app, calls = FastAPI(), []
+
+    @reserved_cache(tenant="org")
+    async def plan(org: str) -> str:
+        calls.append("plan")
+        return f"plan of {org}"
+
+    class Settings:
+        @reserved_cache
+        async def colour(self, theme: str = "dark") -> str:
+            calls.append("colour")
+            return theme
+
+    settings = Settings()
+
+    @app.get("/search")
+    @reserved_cache(tenant="org")
+    def search(org: str, limit: int = 5, plan: str = Depends(plan), colour: str = Depends(settings.colour)):
+        calls.append("search")
+        return [limit, plan, colour]
+
+    async with httpx.AsyncClient(transport=httpx.ASGITransport(app), base_url="http://test") as client:
+        for _ in range(2):
+            assert (await client.get("/search?org=a&limit=3")).json() == [3, "plan of a", "dark"]
+    assert sorted(calls) == ["colour", "plan", "search"]
+    parameters = app.openapi()["paths"]["/search"]["get"]["parameters"]
+    assert {each["name"] for each in parameters} == {"org", "limit", "theme"}
