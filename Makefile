@@ -14,7 +14,7 @@ MAXSIZE ?=
 BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check
 
-.PHONY: test test-valkey test-oldest-redis demo lint bench clean
+.PHONY: test test-valkey test-oldest-redis test-pyodide demo lint bench clean
 
 test: $(VENV)/.has-test
 	$(BIN)/python -m pytest $(TESTS)
@@ -26,6 +26,13 @@ test-valkey: $(VENV)/.has-test $(VENV)/.has-test-valkey
 test-oldest-redis: $(VENV)/.has-test
 	$(INSTALL) --upgrade --target $(VENV)/oldest-redis redis==$(shell sed -n 's/^redis = ."redis>=\([0-9.]*\).*/\1/p' pyproject.toml)
 	PYTHONPATH=$(abspath $(VENV))/oldest-redis $(BIN)/python -m pytest tests/redis
+
+# Python 3.14, as npm's pyodide has it. Only pure Python packages can be imported there.
+test-pyodide: $(VENV)/.has-test-pyodide
+	$(BIN)/npm install --silent --prefix $(VENV)/pyodide pyodide@314
+	$(INSTALL) --upgrade --target $(VENV)/pyodide/site-packages --python-version 3.14 --platform any --only-binary :all: \
+		cachetools typing-extensions pytest pytest-asyncio hypothesis anyio freezegun werkzeug
+	$(BIN)/node tests/pyodide/run.mjs $(VENV)/pyodide
 
 demo: $(VENV)/.has-core
 	@$(BIN)/python examples/noisy_neighbour.py $(TRACE) $(if $(MAXSIZE),--maxsize $(MAXSIZE))

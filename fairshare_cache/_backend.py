@@ -208,6 +208,12 @@ class Entries:
         raise NotImplementedError
 
 
+class Backend(Protocol):
+    """A cache of any kind, or one tenant's view of one."""
+
+    def _entries_of(self, function: Function) -> Entries: ...
+
+
 def refresh_pause(refresh_after: float) -> float:
     """The seconds between a refresh that came to nothing and the next."""
     return min(refresh_after, 5.0) or 1.0

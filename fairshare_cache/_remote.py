@@ -9,35 +9,20 @@ import os
 import sys
 import time
 from abc import ABC, abstractmethod
-from collections.abc import Hashable
 from typing import Any, Final, NamedTuple, TypeAlias
 
 from ._backend import (
     Call,
     Claim,
     Code,
-    Driver,
     Entries,
     Function,
     Key,
-    StandIn,
     Steps,
-    UnstableKeyError,
     has_value_identity,
 )
 from ._keys import settled
 from ._mapping import UNSET
-
-__all__ = [
-    "Driver",
-    "Miss",
-    "RemoteCache",
-    "RemoteCall",
-    "RemoteEntries",
-    "StandIn",
-    "Steps",
-    "UnstableKeyError",
-]
 
 Place: TypeAlias = tuple[int, bytes, bytes | None]
 """What a load is listed under: the process, the call's id and the lease."""
@@ -170,12 +155,3 @@ class RemoteEntries(Entries, ABC):
             f"{self.function.title} cannot be cached on this {type(instance).__name__}: its identity means "
             f"nothing to another process. Give key=, or ignore=[{self.function.receiver!r}] if all are alike"
         )
-
-
-class RemoteCache(ABC):
-    """A cache on a server, or one tenant's view of one."""
-
-    _source: Hashable = UNSET  # a view's tenant, or its `ContextVar`
-
-    @abstractmethod
-    def _entries_of(self, function: Function) -> Entries: ...

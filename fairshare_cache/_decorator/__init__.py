@@ -10,14 +10,14 @@ from contextvars import ContextVar
 from datetime import timedelta
 from typing import Any, Final, Literal, ParamSpec, TypeVar, overload
 
+from .._backend import Backend
 from .._lifetimes import Duration, Lifetime
 from .._local.cache import ReservedCache
 from .._mapping import UNSET
-from .._remote import RemoteCache
 from .._shares import Amount
 from .._stats import Cause
 from .._tags import checked_tags
-from .._view import TenantView
+from .._view import ViewKeys
 from .calls import Fixed, KeyOptions
 from .decorate import Decorator
 from .interface import (
@@ -57,7 +57,7 @@ def reserved_cache(
     typed: bool = False,
     *,
     tenant: str | ContextVar[Any] | Callable[..., Hashable] | None = None,
-    cache: ReservedCache[Any, Any] | TenantView[Any, Any] | RemoteCache | None = None,
+    cache: Backend | None = None,
     ignore: Iterable[str] = (),
     key: Callable[..., object] | None = None,
     ttl: Lifetime = None,
@@ -187,7 +187,7 @@ def _check_typed(typed: object) -> None:
 
 
 def _check_shared_cache(cache: object, options: list[str]) -> None:
-    if not isinstance(cache, ReservedCache | TenantView | RemoteCache):
+    if not hasattr(type(cache), "_entries_of"):
         raise TypeError(
             f"cache must be a ReservedCache, a Redis cache or a view of one, not a {type(cache).__name__}"
         )
@@ -207,7 +207,7 @@ def _check_plain_function(option: str, value: object, expected: str) -> None:
 def _tenant_source(tenant: Any, cache: object, tenant_of: object) -> Any:
     if tenant is not None and tenant_of is not None:
         raise TypeError("give tenant= or tenant_of=, not both")
-    if isinstance(cache, TenantView | RemoteCache) and cache._source is not UNSET:
+    if isinstance(cache, ViewKeys):
         if tenant is not None:
             raise TypeError("cache= is one tenant's view, so tenant= cannot be given too")
         return cache._source if isinstance(cache._source, ContextVar) else Fixed(cache._source)

@@ -12,7 +12,6 @@ from cachetools import Cache
 from .._backend import Entries, Function, Steps
 from .._lifetimes import Duration, Lifetime, checked_lifetime
 from .._mapping import UNSET, K, V
-from .._remote import RemoteCache
 from .._shares import Amount
 from .._view import ViewKeys
 from ._async_driver import AsyncDriver
@@ -32,7 +31,7 @@ from ._table import STORED_BYTES, Table
 _NO_PROCESS_SEES_ALL: Final = "no one process sees all of a shared cache's"
 
 
-class CacheBase(RemoteCache, Generic[K, V]):
+class CacheBase(Generic[K, V]):
     _driver_class: ClassVar[type[SyncDriver] | type[AsyncDriver]]
 
     def __init__(
@@ -140,7 +139,7 @@ class CacheBase(RemoteCache, Generic[K, V]):
         yield from self._server.settle()
 
 
-class ViewBase(ViewKeys, RemoteCache):
+class ViewBase(ViewKeys):
     def __init__(self, cache: CacheBase[Any, Any], tenant: Hashable | ContextVar[Any]) -> None:
         super().__init__(cache, tenant)
         if not isinstance(tenant, ContextVar):

@@ -88,6 +88,19 @@ async def use(service: Service) -> None:
     service.method.cache_invalidate(1)
 
 
+@reserved_cache(
+    cache=cache.for_tenant(org),
+    tags=["orders"],
+    version=2,
+    refresh_after=timedelta(minutes=1),
+    background=True,
+    takeover_after=None,
+    check_results=False,
+)
+def refreshed(order: int) -> str:
+    return str(order)
+
+
 async def misuse(service: Service) -> None:
     load("acme")  # type: ignore
     load("acme", "1")  # type: ignore
@@ -98,5 +111,7 @@ async def misuse(service: Service) -> None:
     Service.class_method()  # type: ignore
     cache["acme", 1] = "text"  # type: ignore
     reserved_cache(tenant=42)  # type: ignore
+    reserved_cache(cache={})  # type: ignore
+    reserved_cache(refresh_after="1m")  # type: ignore
     reserved_cache(max_size=10)  # type: ignore
     ReservedCache(10, rounding="slow")  # type: ignore
