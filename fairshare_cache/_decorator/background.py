@@ -116,8 +116,9 @@ class Background:
             if loader.keep(call, value):
                 await loader.carry_out_async(call)
         except BaseException as error:
-            if loader.abandon(call):
-                await loader.carry_out_async(call)
+            with contextlib.suppress(Exception):  # which would end a whole trio program
+                if loader.abandon(call):
+                    await loader.carry_out_async(call)
             if not isinstance(error, Exception):
                 raise
         finally:

@@ -82,6 +82,9 @@ class Loader:
             return False
         if not isinstance(error, Exception):
             return self.interrupt(call)
+        if self._driver is None and not call.refreshes:  # in few frames, since it may be a `RecursionError`
+            end_run(call, Result(None, error, error.__traceback__))
+            return False
         call.steps = self._failing(call, error)
         return True
 

@@ -21,8 +21,11 @@ _MISS: Final = """\
             {carry_out}
         return $value
     except $BaseException:
-        if $loader.abandon($call):
-            {carry_out}
+        try:
+            if $loader.abandon($call):
+                {carry_out}
+        finally:
+            $call.ended = True  # so that nobody joins it, even if that was cut short too
 {fall_back}\
         raise
 """

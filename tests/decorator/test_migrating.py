@@ -138,6 +138,23 @@ def test_recursion_costs_one_frame_for_each_level():
     assert depth(100) - len(traceback.extract_stack()) == 2 * 101
 
 
+@pytest.mark.unaudited
+@pytest.mark.parametrize("margin", range(6))
+def test_running_out_of_stack_leaves_every_key_cacheable(margin):
+    @reserved_cache(None)
+    def depth(levels):
+        return depth(levels - 1) + 1 if levels else 0
+
+    limit = sys.getrecursionlimit()
+    sys.setrecursionlimit(len(traceback.extract_stack()) + 100 + margin)
+    try:
+        with pytest.raises(RecursionError):
+            depth(200)
+    finally:
+        sys.setrecursionlimit(limit)
+    assert (depth(200), depth.cache_info().currsize, len(depth.cache._store.flights)) == (200, 201, 0)
+
+
 def test_partialmethod_works_on_either_side():
     class Shop:
         def _price(self, currency, item):
