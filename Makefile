@@ -31,7 +31,8 @@ test-oldest-redis: $(VENV)/.has-test
 test-pyodide: $(VENV)/.has-test-pyodide
 	$(BIN)/npm install --silent --prefix $(VENV)/pyodide pyodide@314
 	$(INSTALL) --upgrade --target $(VENV)/pyodide/site-packages --python-version 3.14 --platform any --only-binary :all: \
-		cachetools typing-extensions pytest pytest-asyncio hypothesis anyio freezegun werkzeug
+		cachetools typing-extensions pytest pytest-asyncio hypothesis anyio freezegun
+	$(INSTALL) --upgrade --target $(VENV)/pyodide/site-packages werkzeug  # whose MarkupSafe falls back to pure Python
 	$(BIN)/node tests/pyodide/run.mjs $(VENV)/pyodide
 
 demo: $(VENV)/.has-core

@@ -43,11 +43,12 @@ class Pin:
     It equals what the key equals, but no other pin, so that removing it can never remove another.
     """
 
-    __slots__ = ("hash", "key")
+    __slots__ = ("hash", "key", "parts_hash")
 
     def __init__(self, key: Any) -> None:
         self.key = key
         self.hash = hash(key)
+        self.parts_hash = _hash_anew(key)
 
     def __hash__(self) -> int:
         return self.hash
@@ -79,7 +80,7 @@ def unpinned(pin: Any) -> Any:
 def holds_still(pin: Any) -> bool:
     """Whether a pinned key still hashes as it did. If not, it is no longer the key that was stored."""
     try:
-        return type(pin) is not Pin or hash(pin.key) == pin.hash
+        return type(pin) is not Pin or _hash_anew(pin.key) == pin.parts_hash
     except Exception:
         return False
 
@@ -120,6 +121,16 @@ def settled(key: Any) -> Any:
     except RecursionError:
         return key
     return key if all(new is old for new, old in zip(replaced, parts, strict=True)) else _with(key, replaced)
+
+
+def _hash_anew(key: Any) -> int:
+    """A frozenset remembers its hash, whatever becomes of its items. From Python 3.14 so does a tuple."""
+    kind = type(key)
+    if kind is Frozen:
+        return _hash_anew(key.items)
+    if kind.__eq__ is tuple.__eq__ or kind.__eq__ is frozenset.__eq__:
+        return hash(tuple([part if type(part) in STEADY_TYPES else _hash_anew(part) for part in key]))
+    return hash(key)
 
 
 def _is_steady_type(kind: Any) -> bool:

@@ -10,6 +10,7 @@ import pytest
 
 from fairshare_cache import SHARED, ReservedCache, TenantError, reserved_cache
 
+from ..fickle import Row
 from .conftest import finish
 
 
@@ -285,6 +286,16 @@ def test_above_a_decorator_that_supplies_arguments():
     # Here `org` would be read from the wrong place, so the call is refused.
     with pytest.raises(TypeError):
         reserved_cache(tenant="org", ignore=["db"])(by_position)("a", 1)
+
+
+@pytest.mark.parametrize(
+    "wrap", [lambda row: row, lambda row: (row,), lambda row: frozenset([row]), lambda row: [row]]
+)
+def test_a_result_is_not_stored_if_the_body_changed_the_key(cached, wrap):
+    row = Row(1)
+    function = cached(lambda argument: row.change("mutate", 2))
+    function(wrap(row))
+    assert len(function.cache) == 0
 
 
 def test_errors_and_tracebacks_read_well():
