@@ -38,14 +38,14 @@ def app_on_async_lru():
 
 
 @contextlib.contextmanager
-def serve(*app):
+def serve(*app, **environment):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         port = probe.getsockname()[1]
-    path = os.pathsep.join(map(str, [HERE, HERE.parent / "examples"]))
+    path = os.pathsep.join(map(str, [HERE, HERE.parent / "examples", *sys.path[1:]]))
     server = subprocess.Popen(
         [sys.executable, "-m", "uvicorn", *app, "--port", str(port), "--log-level", "warning"],
-        env={**os.environ, "PYTHONPATH": path, "REDIS_URL": ""},
+        env={**os.environ, "PYTHONPATH": path, "REDIS_URL": "", **environment},
     )
     try:
         for _ in range(300):

@@ -125,7 +125,7 @@ def settled(key: Any) -> Any:
 
 def _hash_anew(key: Any) -> int:
     """A frozenset remembers its hash, whatever becomes of its items. From Python 3.14 so does a tuple."""
-    kind = type(key)
+    kind: Any = type(key)
     if kind is Frozen:
         return _hash_anew(key.items)
     if kind.__eq__ is tuple.__eq__ or kind.__eq__ is frozenset.__eq__:

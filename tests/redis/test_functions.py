@@ -289,7 +289,9 @@ def test_the_leases_of_dead_workers_are_dropped_in_time(make, server, advance):
     cache = make()
     entries = cached(cache, lambda key: key).cache_info.__self__._entries
     for key in range(5):
-        cache._driver.run(entries.call(("a", "load", key), None, ()).claim())
+        call = entries.call(("a", "load", key), None, ())
+        cache._driver.run(call.claim())
+        call.abandon()  # the renewals stop, and the server is never told
     advance(2 * 3600)
     load = cached(cache, lambda key: key)
     assert leases(cache, server) == 5
