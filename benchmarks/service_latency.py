@@ -14,7 +14,7 @@ import time
 
 from service import serve
 
-SOURCE_SECONDS, TTL, REFRESH_AFTER = 0.2, 4, 2
+SOURCE_SECONDS, TTL, REFRESH_AFTER = 0.3, 10, 8
 TENANTS, PRODUCTS = ("acme", "globex", "initech"), 1
 VARIANTS = {
     "ttl alone": {},
@@ -81,8 +81,8 @@ async def drive(services: list[Service], rate: float, seconds: float) -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--seconds", type=float, default=30)
-    parser.add_argument("--rate", type=float, default=200, help="requests a second, to each service")
+    parser.add_argument("--seconds", type=float, default=60)
+    parser.add_argument("--rate", type=float, default=50, help="requests a second, to each service")
     arguments = parser.parse_args()
     with contextlib.ExitStack() as stack:
         app = "--factory", "service_latency:slow_app", "--timeout-keep-alive", "600"

@@ -105,8 +105,12 @@ class Method:
     __call__ = property(operator.attrgetter("_wrapper"))  # a method would be one more frame
 
     @property
-    def __annotations__(self) -> dict[str, Any]:  # type: ignore[override]
+    def __annotations__(self) -> dict[str, Any]:
         return self._wrapper.__annotations__  # type: ignore[no-any-return]
+
+    @__annotations__.setter
+    def __annotations__(self, annotations: dict[str, Any]) -> None:
+        self._wrapper.__annotations__ = annotations
 
     @property  # type: ignore[misc]
     def __class__(self) -> type:

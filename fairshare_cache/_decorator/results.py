@@ -61,8 +61,8 @@ def _use_of(kind: type) -> _Use | None:
     def has(*methods: str) -> bool:
         return all(attributes.get(name) is not None for name in methods)
 
-    if any(name == "NonCallableMock" for _, name in bases):  # a MagicMock has every method
-        return None
+    if kind in weakref.ProxyTypes or any(name == "NonCallableMock" for _, name in bases):
+        return None  # these have every method, whatever they stand for
     if bases & _STREAMS:
         return _Use.STREAMED
     if ("contextlib", "_GeneratorContextManagerBase") in bases:

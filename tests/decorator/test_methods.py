@@ -237,3 +237,16 @@ def test_on_remove_hears_of_a_dead_instance_outside_its_finalizer():
     Watched().load()
     assert heard == []
     assert (Watched.load.cache_info().currsize, heard) == (0, ["result"])
+
+
+def test_a_decorator_above_may_replace_the_annotations():
+    def annotate(function):
+        function.__annotations__ = {"return": int}
+        return function
+
+    class Shop:
+        @annotate
+        @reserved_cache
+        def count(self) -> str: ...
+
+    assert Shop.count.__annotations__ == Shop().count.__annotations__ == {"return": int}

@@ -5,6 +5,7 @@ import io
 import itertools
 import pickle
 import tempfile
+import weakref
 from unittest import mock
 
 import pytest
@@ -106,7 +107,7 @@ def test_a_result_that_can_be_consumed_only_once_is_refused(cached):
         function = cached(lambda make: make())
         with pytest.raises(TypeError, match=r"probed returned a .* consumed only once"):
             function(make)
-    for reusable in range(3), {}.keys(), mock.MagicMock():
+    for reusable in range(3), {}.keys(), mock.MagicMock(), weakref.proxy(manager):
         assert cached(lambda get: get())(lambda value=reusable: value) is reusable
 
 

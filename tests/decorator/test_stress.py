@@ -2,6 +2,7 @@
 
 import contextlib
 import itertools
+import logging
 import random
 import threading
 import time
@@ -19,7 +20,13 @@ TENANTS, KEYS = "abc", range(4)
 
 
 @pytest.mark.usefixtures("frequent_switches")
-def test_no_stale_or_foreign_value_is_ever_returned():
+@pytest.mark.parametrize(
+    "options",
+    [{}, {"takeover_after": 1e-4}, {"takeover_after": 0}, {"refresh_after": 30, "takeover_after": 1e-4}],
+    ids=str,
+)
+def test_no_stale_or_foreign_value_is_ever_returned(options, monkeypatch):
+    monkeypatch.setattr(logging.getLogger("fairshare_cache"), "disabled", True)
     ticks = itertools.count()
     cache = ReservedCache(14, reserves={"a": 4}, ttl=4000, timer=ticks.__next__)
     source = dict.fromkeys(itertools.product(TENANTS, KEYS), 0)
@@ -33,13 +40,13 @@ def test_no_stale_or_foreign_value_is_ever_returned():
             raise RuntimeError(name, org, key)
         return name, org, key, version
 
-    @reserved_cache(cache=cache, tenant="org")
+    @reserved_cache(cache=cache, tenant="org", **options)
     def plain(org, key):
         version = source[org, key]
         time.sleep(0)
         return result("plain", org, key, version)
 
-    @reserved_cache(cache=cache, tenant="org")
+    @reserved_cache(cache=cache, tenant="org", **options)
     async def awaited(org, key):
         version = source[org, key]
         for _ in range(3):
