@@ -10,7 +10,7 @@ except ImportError as error:
 from ._async_cache import AsyncRedisReservedCache, AsyncRedisTenantView
 from ._cache import RedisReservedCache, RedisTenantView
 from ._health import HealthReport
-from ._layout import LayoutError
+from ._layout import LaterLayoutError, LayoutError
 from ._observer import AsyncRedisObserver, RedisObserver
 from ._sealing import Codec
 
@@ -20,6 +20,7 @@ __all__ = [
     "AsyncRedisTenantView",
     "Codec",
     "HealthReport",
+    "LaterLayoutError",
     "LayoutError",
     "RedisObserver",
     "RedisReservedCache",

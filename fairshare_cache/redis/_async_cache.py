@@ -1,7 +1,7 @@
 """`AsyncRedisReservedCache` and its views. Methods have the mapping's names where Python can await them."""
 
 from abc import ABC, abstractmethod
-from collections.abc import AsyncIterator, Callable, Hashable, Iterable, Mapping
+from collections.abc import AsyncIterator, Awaitable, Callable, Hashable, Iterable, Mapping
 from contextvars import ContextVar
 from typing import Any, Generic, NoReturn, overload
 
@@ -20,6 +20,7 @@ from ._table import Table
 class _AsyncMapping(ABC, Generic[K, V]):
     _driver: AsyncDriver
     _table: Table
+    _fail_fast: bool
 
     @abstractmethod
     def _full_key(self, key: object) -> Any: ...
@@ -30,6 +31,9 @@ class _AsyncMapping(ABC, Generic[K, V]):
     @abstractmethod
     def _listing(self, *, with_values: bool) -> Steps[list[tuple[Any, Any]]]: ...
 
+    def _look_up_or_store(self, steps: Steps[T]) -> Awaitable[T]:
+        return self._driver.run_async(steps, self._fail_fast)
+
     async def __getitem__(self, key: K) -> V:
         value: V = found(await self.get(key, UNSET), UNSET, key)
         return value
@@ -39,20 +43,20 @@ class _AsyncMapping(ABC, Generic[K, V]):
     @overload
     async def get(self, key: K, default: V | T) -> V | T: ...
     async def get(self, key: K, default: Any = None) -> Any:
-        value: V = await self._driver.run_async(self._table.get(self._full_key(key)))
+        value: V = await self._look_up_or_store(self._table.get(self._full_key(key)))
         return default if value is UNSET else value
 
     async def set(self, key: K, value: V, *, ttl: Lifetime = UNSET, tags: Iterable[str] = ()) -> None:
         """Store a value with a lifetime or tags of its own. With `ttl=None` it never expires."""
-        await self._driver.run_async(self._table.set(self._storable_key(key), value, ttl, tags))
+        await self._look_up_or_store(self._table.set(self._storable_key(key), value, ttl, tags))
 
     async def add(self, key: K, value: V, *, ttl: Lifetime = UNSET, tags: Iterable[str] = ()) -> bool:
         """Store a value only if the key is absent, and return whether it was."""
-        return await self._driver.run_async(self._table.add(self._storable_key(key), value, ttl, tags))
+        return await self._look_up_or_store(self._table.add(self._storable_key(key), value, ttl, tags))
 
     async def touch(self, key: K, *, ttl: Lifetime = UNSET) -> bool:
         """Give an entry a new lifetime, and return whether there was one."""
-        return await self._driver.run_async(self._table.touch(self._full_key(key), ttl))
+        return await self._look_up_or_store(self._table.touch(self._full_key(key), ttl))
 
     async def modify(self, key: K, function: Callable[[V], V]) -> V:
         """Replace a value with `function(value)`, keeping its lifetime and tags, and return the new one.
@@ -60,13 +64,13 @@ class _AsyncMapping(ABC, Generic[K, V]):
         If another process changes the value first, `function` runs again.
         """
         value: V = found(
-            await self._driver.run_async(self._table.modify(self._full_key(key), function)), UNSET, key
+            await self._look_up_or_store(self._table.modify(self._full_key(key), function)), UNSET, key
         )
         return value
 
     async def setdefault(self, key: K, default: V = None) -> V:  # type: ignore[assignment]
         steps = self._table.setdefault(self._storable_key(key), default)
-        value: V = await self._driver.run_async(steps)
+        value: V = await self._look_up_or_store(steps)
         return value
 
     async def update(self, pairs: Mapping[K, V] | Iterable[tuple[K, V]]) -> None:
@@ -84,7 +88,7 @@ class _AsyncMapping(ABC, Generic[K, V]):
 
     async def contains(self, key: object) -> bool:
         """`key in cache`."""
-        return await self._driver.run_async(self._table.peek(self._full_key(key))) is not UNSET
+        return await self._look_up_or_store(self._table.peek(self._full_key(key))) is not UNSET
 
     async def keys(self) -> list[K]:
         return [key for key, _ in await self._driver.run_async(self._listing(with_values=False))]
@@ -208,6 +212,7 @@ class AsyncRedisTenantView(ViewBase, _AsyncMapping[K, V]):
         self._table = cache._table
         self._bulk = cache._bulk
         self._driver = cache._driver
+        self._fail_fast = cache._fail_fast
 
     async def popitem(self) -> tuple[K, V]:
         popped = await self._driver.run_async(self._bulk.pop_first_of(self.tenant, self._short_key))

@@ -53,6 +53,7 @@ class CacheBase(Generic[K, V]):
         seed: int | str | bytes | None = None,
         lease: Duration = 10.0,
         timeout: Duration | None = UNSET,
+        fail_fast: bool = False,
         timer: None = None,
         on_remove: None = None,
         rounding: Literal["fast"] = "fast",
@@ -70,6 +71,7 @@ class CacheBase(Generic[K, V]):
             getsizeof: Value to a whole number, or `"bytes"` for the length of the value as stored.
             lease: How long other processes wait for the load of a worker that has died.
             timeout: How long to wait for each reply, by default a second. None leaves it to the client.
+            fail_fast: While the server is known to be down, lookups and stores raise without trying it.
 
         The other options are `ReservedCache`'s, except that `timer`, `on_remove` and
         `rounding="exact"` are refused.
@@ -97,6 +99,7 @@ class CacheBase(Generic[K, V]):
         self._driver: SyncDriver | AsyncDriver = self._new_driver(client, name, timeout)
         self._server = Server(layout, shares, self._driver.health, seed)
         self._functions: weakref.WeakValueDictionary[str, Any] = weakref.WeakValueDictionary()
+        self._fail_fast = fail_fast
         self._tenant_of = tenant_of
         self._keys = Keys(self._server, tenant_of)
         self._table = Table(self._server, self._keys, sealer, getsizeof, checked_lifetime(ttl))

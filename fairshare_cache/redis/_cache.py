@@ -52,7 +52,7 @@ class RedisReservedCache(CacheBase[K, V], Cache[K, V], Generic[K, V]):
         self._driver.close()
 
     def __getitem__(self, key: K) -> V:
-        value: V = self._driver.run(self._table.get(key))
+        value: V = self._driver.run(self._table.get(key), self._fail_fast)
         return self.__missing__(key) if value is UNSET else value
 
     @overload
@@ -60,30 +60,30 @@ class RedisReservedCache(CacheBase[K, V], Cache[K, V], Generic[K, V]):
     @overload
     def get(self, key: K, default: V | T) -> V | T: ...
     def get(self, key: K, default: Any = None) -> Any:
-        value: V = self._driver.run(self._table.get(key))
+        value: V = self._driver.run(self._table.get(key), self._fail_fast)
         return default if value is UNSET else value
 
     def __setitem__(self, key: K, value: V) -> None:
-        self._driver.run(self._table.set(key, value))
+        self._driver.run(self._table.set(key, value), self._fail_fast)
 
     def set(self, key: K, value: V, *, ttl: Lifetime = UNSET, tags: Iterable[str] = ()) -> None:
         """Store a value with a lifetime or tags of its own. With `ttl=None` it never expires."""
-        self._driver.run(self._table.set(key, value, ttl, tags))
+        self._driver.run(self._table.set(key, value, ttl, tags), self._fail_fast)
 
     def add(self, key: K, value: V, *, ttl: Lifetime = UNSET, tags: Iterable[str] = ()) -> bool:
         """Store a value only if the key is absent, and return whether it was."""
-        return self._driver.run(self._table.add(key, value, ttl, tags))
+        return self._driver.run(self._table.add(key, value, ttl, tags), self._fail_fast)
 
     def touch(self, key: K, *, ttl: Lifetime = UNSET) -> bool:
         """Give an entry a new lifetime, and return whether there was one."""
-        return self._driver.run(self._table.touch(key, ttl))
+        return self._driver.run(self._table.touch(key, ttl), self._fail_fast)
 
     def modify(self, key: K, function: Callable[[V], V]) -> V:
         """Replace a value with `function(value)`, keeping its lifetime and tags, and return the new one.
 
         If another process changes the value first, `function` runs again.
         """
-        value: V = found(self._driver.run(self._table.modify(key, function)), UNSET, key)
+        value: V = found(self._driver.run(self._table.modify(key, function), self._fail_fast), UNSET, key)
         return value
 
     def invalidate_tag(self, tag: str) -> int:
@@ -91,7 +91,7 @@ class RedisReservedCache(CacheBase[K, V], Cache[K, V], Generic[K, V]):
         return self._invalidate_tag(tag, UNSET)
 
     def setdefault(self, key: K, default: V = None) -> V:  # type: ignore[assignment]
-        value: V = self._driver.run(self._table.setdefault(key, default))
+        value: V = self._driver.run(self._table.setdefault(key, default), self._fail_fast)
         return value
 
     def __delitem__(self, key: K) -> None:
@@ -179,7 +179,7 @@ class RedisReservedCache(CacheBase[K, V], Cache[K, V], Generic[K, V]):
         return self._driver.run(self._bulk.pairs(with_values=True))
 
     def _peek(self, key: object) -> _Peeked | None:
-        value = self._driver.run(self._table.peek(key))
+        value = self._driver.run(self._table.peek(key), self._fail_fast)
         return None if value is UNSET else _Peeked(value)
 
     def _pairs_of(self, tenant: Hashable, *, with_values: bool) -> list[tuple[K, V]]:
