@@ -13,16 +13,21 @@ import httpx
 from .support import PATIENCE
 
 ROOT = Path(__file__).parents[1]
+_ADDRESS = "--host", "127.0.0.1", "--port", "{port}"
 
 
 def fastapi_service(workers=1, app="app", **environment):
     """Yield the service's URL. `environment` may hold REDIS_URL and CACHE_SECRET."""
     command = ["uvicorn", "--app-dir", "examples", f"fastapi_service:{app}", "--log-level", "warning"]
-    return _serve([*command, "--workers", str(workers)], environment)
+    return _serve(["-m", *command, "--workers", str(workers), *_ADDRESS], environment)
 
 
 def flask_service():
-    return _serve(["flask", "--app", "examples/flask_service", "run"], {})
+    return _serve(["-m", "flask", "--app", "examples/flask_service", "run", *_ADDRESS], {})
+
+
+def django_service(**environment):
+    return _serve(["examples/django_service.py", "runserver", "--noreload", "127.0.0.1:{port}"], environment)
 
 
 @contextlib.contextmanager
@@ -32,7 +37,7 @@ def _serve(command, environment):
         port = probe.getsockname()[1]
     url = f"http://127.0.0.1:{port}"
     server = subprocess.Popen(
-        [sys.executable, "-m", *command, "--host", "127.0.0.1", "--port", str(port)],
+        [sys.executable, *(part.format(port=port) for part in command)],
         cwd=ROOT,
         env={**os.environ, "REDIS_URL": "", **environment},
     )

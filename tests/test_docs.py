@@ -15,8 +15,8 @@ def examples(page):
     return re.findall(r"^```python\n(.*?)^```", page.read_text(encoding="utf-8"), re.MULTILINE | re.DOTALL)
 
 
-# The Redis pages need a server, so the Redis tests run them.
-RUNNABLE = [page for page in PAGES if examples(page) and not page.name.startswith("redis")]
+# The Redis and Django pages need a server or a project, so their own tests run them.
+RUNNABLE = [page for page in PAGES if examples(page) and not page.name.startswith(("redis", "django"))]
 
 
 @pytest.mark.parametrize("page", RUNNABLE, ids=lambda page: page.name)

@@ -1,0 +1,203 @@
+"""Django's cache API, over the public interface of either cache."""
+
+import contextlib
+import warnings
+from collections.abc import Hashable, Iterable, Mapping
+from typing import Any, Final, TypeAlias
+
+from asgiref.sync import sync_to_async
+from django.core.cache.backends.base import DEFAULT_TIMEOUT, BaseCache
+
+from ._checks import settings_error, warn_once
+from ._settings import read
+from ._storage import storage_for
+from ._tenants import tenant_finder
+
+Key: TypeAlias = tuple[Hashable, str]
+
+_PAGE_KEYS: Final = "views.decorators.cache."  # how the keys of cache_page and the cache middleware begin
+_ABSENT: Final = object()
+
+
+class ReservedCacheBackend(BaseCache):
+    """A Django cache in which each tenant has its own keys and its own reserve.
+
+    It remembers no tenant, since Django may hand one back end to many requests.
+    """
+
+    def __init__(self, location: str, params: dict[str, Any]) -> None:
+        options = params.get("OPTIONS", {})
+        try:
+            configuration = read(location, options)
+            self._tenant = tenant_finder(options.get("TENANT"))
+            self._storage = storage_for(configuration)
+            super().__init__(params)
+        except (ImportError, TypeError, ValueError, OverflowError) as error:
+            raise settings_error(location, params, error) from error
+        warn_once(location, params, configuration)
+
+    @property
+    def cache(self) -> Any:
+        """The `ReservedCache` or `RedisReservedCache` underneath, for its statistics and settings."""
+        return self._storage.cache
+
+    def get(self, key: Any, default: Any = None, version: int | None = None) -> Any:
+        full_key = self._key(key, version)
+        if _is_page(key):
+            self._storage.page_reader.set(full_key[0])
+        try:
+            stored = self.cache.get(full_key, _ABSENT)
+        except self._storage.outages:
+            return default
+        return default if stored is _ABSENT else self._storage.loads(stored)
+
+    def has_key(self, key: Any, version: int | None = None) -> bool:
+        full_key = self._key(key, version)
+        try:
+            return full_key in self.cache
+        except self._storage.outages:
+            return False
+
+    def set(
+        self,
+        key: Any,
+        value: Any,
+        timeout: Any = DEFAULT_TIMEOUT,
+        version: int | None = None,
+        *,
+        tags: Iterable[str] = (),
+    ) -> None:
+        self._store(key, value, timeout, version, tags)
+
+    def set_many(
+        self, data: Mapping[Any, Any], timeout: Any = DEFAULT_TIMEOUT, version: int | None = None
+    ) -> list[Any]:
+        return [key for key, value in data.items() if not self._store(key, value, timeout, version, ())]
+
+    def add(
+        self,
+        key: Any,
+        value: Any,
+        timeout: Any = DEFAULT_TIMEOUT,
+        version: int | None = None,
+        *,
+        tags: Iterable[str] = (),
+    ) -> bool:
+        full_key, stored = self._key(key, version), self._storage.dumps(value)
+        try:
+            return bool(self.cache.add(full_key, stored, ttl=self._ttl(timeout), tags=tags))
+        except self._storage.refusals:
+            return False
+
+    def touch(self, key: Any, timeout: Any = DEFAULT_TIMEOUT, version: int | None = None) -> bool:
+        full_key = self._key(key, version)
+        try:
+            return bool(self.cache.touch(full_key, ttl=self._ttl(timeout)))
+        except self._storage.outages:
+            return False
+
+    def incr(self, key: Any, delta: int = 1, version: int | None = None) -> Any:
+        full_key, storage = self._key(key, version), self._storage
+        try:
+            stored = self.cache.modify(full_key, lambda old: storage.dumps(storage.loads(old) + delta))
+        except KeyError:
+            raise ValueError(f"Key '{key}' not found") from None
+        except storage.outages as error:
+            raise ValueError(f"Key '{key}' not found, because the cache cannot use Redis") from error
+        return storage.loads(stored)
+
+    def delete(self, key: Any, version: int | None = None) -> bool:
+        full_key = self._key(key, version)
+        try:
+            del self.cache[full_key]
+        except KeyError:
+            return False
+        return True
+
+    def clear(self) -> None:
+        """Remove every tenant's entries."""
+        self.cache.clear()
+
+    def clear_tenant(self) -> None:
+        """Remove the current tenant's entries."""
+        self.cache.for_tenant(self._tenant()).clear()
+
+    def invalidate_tag(self, tag: str) -> int:
+        """Remove the current tenant's entries that have the tag, and return their number."""
+        return int(self.cache.for_tenant(self._tenant()).invalidate_tag(tag))
+
+    # Like Django's own, these run in the request's thread, where a tenant may be kept or need the database.
+    # Django's would make `aincr` a get and a set, and lose what `set_many` returns.
+
+    async def aset(
+        self,
+        key: Any,
+        value: Any,
+        timeout: Any = DEFAULT_TIMEOUT,
+        version: int | None = None,
+        *,
+        tags: Iterable[str] = (),
+    ) -> None:
+        await sync_to_async(self.set)(key, value, timeout, version, tags=tags)
+
+    async def aadd(
+        self,
+        key: Any,
+        value: Any,
+        timeout: Any = DEFAULT_TIMEOUT,
+        version: int | None = None,
+        *,
+        tags: Iterable[str] = (),
+    ) -> bool:
+        return await sync_to_async(self.add)(key, value, timeout, version, tags=tags)
+
+    async def aset_many(
+        self, data: Mapping[Any, Any], timeout: Any = DEFAULT_TIMEOUT, version: int | None = None
+    ) -> list[Any]:
+        return await sync_to_async(self.set_many)(data, timeout, version)
+
+    async def aget_many(self, keys: Iterable[Any], version: int | None = None) -> dict[Any, Any]:
+        return await sync_to_async(self.get_many)(keys, version)
+
+    async def ahas_key(self, key: Any, version: int | None = None) -> bool:
+        return await sync_to_async(self.has_key)(key, version)
+
+    async def aincr(self, key: Any, delta: int = 1, version: int | None = None) -> Any:
+        return await sync_to_async(self.incr)(key, delta, version)
+
+    async def aclear_tenant(self) -> None:
+        await sync_to_async(self.clear_tenant)()
+
+    async def ainvalidate_tag(self, tag: str) -> int:
+        return await sync_to_async(self.invalidate_tag)(tag)
+
+    def _key(self, key: Any, version: int | None) -> Key:
+        return self._tenant(), self.make_and_validate_key(key, version=version)
+
+    def _ttl(self, timeout: Any) -> Any:
+        if timeout is DEFAULT_TIMEOUT:
+            timeout = self.default_timeout
+        return max(timeout, 0) if isinstance(timeout, int | float) else timeout
+
+    def _store(self, key: Any, value: Any, timeout: Any, version: int | None, tags: Iterable[str]) -> bool:
+        full_key, storage = self._key(key, version), self._storage
+        if _is_page(key) and storage.page_reader.get(full_key[0]) != full_key[0]:
+            # Django stores a page on the way out, when the tenant may have gone back to a default.
+            warnings.warn(
+                "a page was not cached, because the tenant changed between its lookup and its store. "
+                "In MIDDLEWARE, whatever sets the tenant must come before UpdateCacheMiddleware",
+                stacklevel=1,
+            )
+            return False
+        try:
+            self.cache.set(full_key, storage.dumps(value), ttl=self._ttl(timeout), tags=tags)
+        except storage.refusals:
+            if storage.is_up():  # but has no room, and the value that this was to replace is out of date
+                with contextlib.suppress(KeyError, *storage.outages):
+                    del self.cache[full_key]
+            return False
+        return True
+
+
+def _is_page(key: object) -> bool:
+    return isinstance(key, str) and key.startswith(_PAGE_KEYS)

@@ -1,0 +1,82 @@
+"""Reading an entry of `CACHES`. Mistakes raise `TypeError` or `ValueError`."""
+
+import difflib
+import re
+from collections.abc import Mapping
+from typing import Any, Final, NamedTuple
+
+from django.conf import settings
+from django.utils.crypto import salted_hmac
+
+DEFAULT_MAX_ENTRIES: Final = 300  # Django's
+DEFAULT_NAME: Final = "django"
+
+_REDIS_SCHEMES: Final = ("redis://", "rediss://", "unix://")
+_REDIS_OPTIONS: Final = ("NAME", "SECRET", "CODEC", "SHARDS", "LEASE", "TIMEOUT")
+_OPTIONS: Final = (
+    *("TENANT", "MAX_ENTRIES", "MAXSIZE", "GETSIZEOF", "RESERVES", "DEFAULT_RESERVE", "LIMITS"),
+    *("DEFAULT_LIMIT", "SEED", "TIMER", "ON_REMOVE", "ROUNDING", *_REDIS_OPTIONS),
+)
+_ADVICE: Final = {
+    "TTL": "Use Django's TIMEOUT, beside OPTIONS",
+    "TENANT_OF": "Use TENANT",
+    "CULL_FREQUENCY": "Remove it: entries are evicted one at a time",
+}
+
+
+class Configuration(NamedTuple):
+    url: str | None  # None in process
+    name: str
+    arguments: dict[str, Any]  # for the cache's constructor
+
+
+def read(location: object, options: object) -> Configuration:
+    if not isinstance(options, Mapping):
+        raise TypeError(f"OPTIONS must be a dict, not a {type(options).__name__}")
+    for option in options:
+        if option not in _OPTIONS:
+            raise ValueError(f"there is no option {option!r}. {_advice_on(str(option))}")
+    place = _one_location(location)
+    is_redis = place.startswith(_REDIS_SCHEMES)
+    # Those for Redis are let through in process, so that only LOCATION need differ in development.
+    unused = ("TENANT",) if is_redis else ("TENANT", *_REDIS_OPTIONS)
+    arguments = {option.lower(): value for option, value in options.items() if option not in unused}
+    if "maxsize" not in arguments:
+        arguments["maxsize"] = _count(arguments.pop("max_entries", DEFAULT_MAX_ENTRIES))
+    elif "max_entries" in arguments:
+        raise ValueError("MAX_ENTRIES and MAXSIZE are one setting, so give only one")
+    if not is_redis:
+        return Configuration(None, place, arguments)
+    if arguments.get("secret") is None:
+        arguments["secret"] = _derived_secrets()
+    return Configuration(place, arguments.pop("name", DEFAULT_NAME), arguments)
+
+
+def _advice_on(option: str) -> str:
+    if option in _ADVICE:
+        return _ADVICE[option]
+    close = difflib.get_close_matches(option.upper(), _OPTIONS, 1, 0.7)
+    return f"Did you mean {close[0]}?" if close else f"The options are {', '.join(_OPTIONS)}"
+
+
+def _one_location(location: object) -> str:
+    """No message repeats the location, which may hold a password."""
+    places: list[Any] = list(location) if isinstance(location, list | tuple) else [location]
+    if not places or not all(isinstance(place, str) for place in places):
+        raise TypeError("LOCATION must be a string: a Redis URL, or a name for a cache in this process")
+    place: str = places[0]
+    if len(places) > 1 or re.search(r"://.*[,;\s]\w+://", place):
+        raise ValueError("LOCATION must be one server, not several")
+    if ":/" in place and not place.startswith(_REDIS_SCHEMES):
+        raise ValueError("a URL in LOCATION must begin with redis://, rediss:// or unix://")
+    return place
+
+
+def _count(number: object) -> object:
+    """Django's own back ends take the number as text too, as it comes from the environment."""
+    return int(number) if isinstance(number, str) and number.isdecimal() else number
+
+
+def _derived_secrets() -> list[bytes]:
+    keys = settings.SECRET_KEY, *settings.SECRET_KEY_FALLBACKS
+    return [salted_hmac("fairshare_cache.django", "values", key, algorithm="sha256").digest() for key in keys]

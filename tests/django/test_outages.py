@@ -1,0 +1,58 @@
+import pytest
+import redis
+from django.test import Client
+
+from fairshare_cache.redis import _exchange, _health
+
+from ..support import PATIENCE
+from .site import acting_as
+
+pytestmark = pytest.mark.parametrize("location", ["redis"], indirect=True)
+
+
+@pytest.mark.parametrize("fault", ["stopped", "hung"])
+def test_pages_are_served_without_waiting_and_deletes_raise(configure, server, clock, monkeypatch, fault):
+    monkeypatch.setattr(_exchange, "WAIT_FOR_PROBE", PATIENCE)
+    monkeypatch.setattr(_health, "monotonic", clock)
+    cache = configure(TIMEOUT=0.5)
+    before = cache.cache.health().errors
+    with acting_as("acme"):
+        cache.set("key", 1)
+        with getattr(server, fault)():
+            for url in ["/page", "/fragment", "/low-level"] * 5:
+                assert Client().get(url, headers={"X-Tenant": "acme"}).content.startswith(b"acme")
+            assert cache.get("key", "absent") == "absent" and cache.set_many({"new": 1}) == ["new"]
+            assert not any([cache.has_key("key"), cache.add("new", 1), cache.touch("key")])
+            with pytest.raises(ValueError, match="cannot use Redis"):
+                cache.incr("key")
+            assert cache.cache.health().errors - before == 2, "only the first request and one probe were sent"
+            for remove in (
+                lambda: cache.delete("key"),
+                lambda: cache.invalidate_tag("tag"),
+                cache.clear_tenant,
+            ):
+                with pytest.raises(redis.RedisError):
+                    remove()
+        clock.now += 1
+        cache.set("new", 2)
+        assert cache.get("new") == 2
+
+
+def test_a_delete_tries_the_server_even_in_an_outage(cache, server):
+    with server.stopped():
+        assert cache.get("key") is None
+    assert not cache.cache.health().up
+    assert cache.delete("key") is False
+
+
+def test_a_site_starts_while_the_server_is_down(configure, server):
+    with server.stopped():
+        configure()
+        assert Client().get("/page", headers={"X-Tenant": "acme"}).status_code == 200
+
+
+def test_a_store_on_a_full_server_removes_the_old_value(cache, server):
+    cache.set_many({"key": "old", "other": 1})
+    server.admin.config_set("maxmemory", 1)
+    cache.set("key", "new")
+    assert cache.get_many(["key", "other"]) == {"other": 1}
