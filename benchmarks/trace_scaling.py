@@ -38,7 +38,7 @@ def measure(command: str, trace: Path, expected_status: int = 0) -> str:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("lengths", nargs="*", type=int, default=[300_000, 3_000_000])
+    parser.add_argument("lengths", nargs="*", type=int, default=[100_000, 1_000_000])
     options = parser.parse_args()
 
     print("| Command | Input | CPU time | Peak memory |\n| --- | --- | ---: | ---: |")

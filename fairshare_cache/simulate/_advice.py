@@ -12,7 +12,7 @@ from ._policies import Reserved
 from ._simulation import OnProgress
 from ._workload import Workload, with_flood
 
-ENOUGH_HITS = 0.95
+_ENOUGH_HITS = 0.95
 """The suggested size is the least at which an LRU gets this share of an unlimited cache's hits."""
 _SIZE_FACTORS = (0.25, 0.5, 1, 2, 4)
 # One that only passes through, and one that competes for the room.
@@ -84,7 +84,7 @@ def _unlimited_cache(workload: Workload) -> tuple[float, int | None]:
     most_hits = steps[-1][1]
     if not most_hits:
         return 0, None
-    enough = next(room for room, hits in steps if hits >= ENOUGH_HITS * most_hits)
+    enough = next(room for room, hits in steps if hits >= _ENOUGH_HITS * most_hits)
     unit: int = 10 ** max(0, len(str(enough)) - 2)
     return most_hits / len(workload), -(-enough // unit) * unit
 

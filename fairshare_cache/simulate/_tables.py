@@ -9,7 +9,7 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
-from ._advice import ENOUGH_HITS, Advice, Trial
+from ._advice import Advice, Trial
 from ._planner import Plan
 from ._requests import FOREVER
 from ._simulation import POLICY_TITLES, Simulation
@@ -96,7 +96,8 @@ def _print_sizes(console: Console, advice: Advice) -> None:
         console.print("No size would help: no key is asked for again while it could be cached.")
         return
     enough = advice.suggested_maxsize
-    console.print(f"A size of {enough:,} gets about {ENOUGH_HITS:.0%} of the hits of an unlimited cache.")
+    share = advice.hit_ratios[enough] / advice.unlimited_hit_ratio
+    console.print(f"A size of {enough:,} gets {share:.0%} of the hits of an unlimited cache.")
     table = _table("maxsize", "Hit ratio")
     for size, ratio in advice.hit_ratios.items():
         table.add_row(f"{size:,}", f"{ratio:.1%}", style="bold" if size == advice.plan.maxsize else None)
