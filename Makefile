@@ -32,7 +32,7 @@ test-pyodide: $(VENV)/.has-test-pyodide
 	$(BIN)/npm install --silent --prefix $(VENV)/pyodide pyodide@314
 	$(INSTALL) --upgrade --target $(VENV)/pyodide/site-packages --python-version 3.14 --platform any --only-binary :all: \
 		cachetools typing-extensions pytest pytest-asyncio hypothesis anyio freezegun
-	$(INSTALL) --upgrade --target $(VENV)/pyodide/site-packages werkzeug  # whose MarkupSafe falls back to pure Python
+	$(INSTALL) --upgrade --target $(VENV)/pyodide/site-packages django flask-login  # MarkupSafe falls back to pure Python
 	$(BIN)/node tests/pyodide/run.mjs $(VENV)/pyodide
 
 demo: $(VENV)/.has-core
@@ -49,6 +49,7 @@ bench: $(VENV)/.has-bench
 	$(BIN)/python benchmarks/speed.py $(TRACE)
 	$(BIN)/python benchmarks/scale.py
 	$(BIN)/python benchmarks/service.py
+	$(BIN)/python benchmarks/service_latency.py
 
 clean:
 	rm -rf .venv .venv-* dist .hypothesis .mypy_cache .pytest_cache .ruff_cache

@@ -14,6 +14,8 @@ FILES = [
     "tests/decorator/test_keys.py",
     "tests/decorator/test_methods.py",
     "tests/decorator/test_migrating.py",
+    "tests/decorator/test_proxies.py",
+    "tests/decorator/test_refreshing.py",
     "tests/decorator/test_results.py",
     "tests/decorator/test_tasks.py",
     "tests/test_changing_keys.py",
@@ -22,6 +24,7 @@ FILES = [
     "tests/test_mapping.py",
     "tests/test_pickling.py",
     "tests/test_settings.py",
+    "tests/test_state_machine.py",
 ]
 
 
