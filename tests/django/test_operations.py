@@ -110,6 +110,7 @@ def test_threads_share_one_cache_and_add_and_incr_are_atomic(cache, frequent_swi
 
 
 @on_redis
+@pytest.mark.filterwarnings("ignore:This process .* is multi-threaded")
 def test_add_and_incr_are_atomic_across_processes(cache):
     cache.set_many({"count": 0, "claims": 0, "ready": 0})
 

@@ -2,6 +2,7 @@ import asyncio
 import enum
 import uuid
 
+import django
 import pytest
 from django.db import models
 from django.test import AsyncClient, Client
@@ -12,7 +13,9 @@ from fairshare_cache import TenantError
 from . import site
 from .site import acting_as
 
-PAGES = ["/page", "/async-page", "/deferred-page", "/fragment", "/low-level"]
+PAGES = ["/page", "/deferred-page", "/fragment", "/low-level"]
+if django.VERSION >= (5, 0):  # before that, cache_page cannot wrap an async view
+    PAGES.append("/async-page")
 NAMES = ["acme", "globex", "initech"]
 
 
