@@ -34,7 +34,7 @@ PARTS = {
     "Cluster": lambda server, requests: redis_cluster.run(requests[:24_000], MAXSIZE),
     "Growth": lambda server, requests: redis_growth.run(server),
     "Misses": lambda server, requests: redis_fairness.compare_misses(server, requests, MAXSIZE),
-    "Floods": lambda server, requests: redis_fairness.compare_floods(requests[:10_000], MAXSIZE),
+    "Floods": lambda server, requests: redis_fairness.compare_floods(requests[:3_000], 300),
 }
 
 
