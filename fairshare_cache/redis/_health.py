@@ -89,7 +89,7 @@ class Health:
         self._record.errors += 1
         if self._outage.setdefault(None, mine := object()) is mine:
             logger.warning(
-                "The cache %r cannot use Redis, so decorated functions run uncached until it can: %s: %s",
+                "The cache %r cannot use Redis, so calls run uncached until it can: %s: %s",
                 self._name,
                 type(error).__name__,
                 error,
