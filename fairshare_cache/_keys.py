@@ -87,25 +87,31 @@ def holds_still(pin: Any) -> bool:
 
 def is_steady(key: Any) -> bool:
     """Whether a key is sure to keep its hash and equality."""
-    kind = type(key)
-    if kind is tuple:
+    if type(key) is tuple:
         for part in key:
             if type(part) not in STEADY_TYPES:
                 break
         else:
             return True
-    elif kind in STEADY_TYPES:
-        return True
-    elif _is_steady_type(kind):
-        if len(STEADY_TYPES) < _MOST_STEADY_TYPES:
-            STEADY_TYPES.add(kind)
-        return True
-    try:
-        parts = _parts(key)
-        is_mutable = dataclasses.is_dataclass(kind) and not key.__dataclass_params__.frozen
-        return parts is not None and not is_mutable and all(map(is_steady, parts))
-    except RecursionError:
-        return False
+    pending = [key]
+    seen: dict[int, object] = {}  # a part that occurs many times over is looked into once
+    while pending:
+        part = pending.pop()
+        kind = type(part)
+        if kind in STEADY_TYPES or id(part) in seen:
+            continue
+        seen[id(part)] = part
+        if kind is tuple:
+            pending += part
+        elif _is_steady_type(kind):
+            if len(STEADY_TYPES) < _MOST_STEADY_TYPES:
+                STEADY_TYPES.add(kind)
+        else:
+            parts = _parts(part)
+            if parts is None or (dataclasses.is_dataclass(kind) and not part.__dataclass_params__.frozen):
+                return False
+            pending += parts
+    return True
 
 
 def settled(key: Any) -> Any:

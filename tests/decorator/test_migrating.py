@@ -1,6 +1,7 @@
 """What programs that come from `lru_cache` and cachetools run into."""
 
 import asyncio
+import dataclasses
 import functools
 import inspect
 import sys
@@ -84,6 +85,24 @@ def test_lists_that_repeat_each_other_without_bound_are_refused():
             function(doubled(times))
     assert function(doubled(2)) is function([[[], []], [[], []]])
     assert function([0] * 1_000_001), "only repetition is limited"
+
+
+def test_a_part_that_a_key_repeats_is_looked_into_once():
+    reads = []
+
+    @dataclasses.dataclass(frozen=True)
+    class Leaf:
+        value: int
+
+        def __hash__(self):
+            return 0
+
+        def __getattribute__(self, name):
+            reads.append(name)
+            return object.__getattribute__(self, name)
+
+    reserved_cache(lambda tree: 0)(functools.reduce(lambda inner, _: (inner, inner), range(10), Leaf(1)))
+    assert 0 < reads.count("value") < 10
 
 
 def test_frozen_time():
