@@ -8,7 +8,7 @@ from itertools import count
 from typing import Final, NamedTuple
 from urllib.parse import quote
 
-VERSION: Final = 1
+VERSION: Final = 2
 MOST_SHARDS: Final = 1024
 NO_FUNCTION: Final = bytes(8)
 
@@ -51,6 +51,10 @@ class Placement:
         shard = int.from_bytes(digest[:4]) % self.shards
         return Address(tenant_prefix(tenant) + function + digest, shard, tenant, key)
 
+    def needs_migration(self, label: bytes) -> bool:
+        """Whether a shard is in layout 1, or on its way from there."""
+        return label in (b"1/%d" % self.shards, b"1>2/%d" % self.shards)
+
     def check(self, label: bytes) -> None:
         """Raise unless a shard's label is ours, or it is empty."""
         if label in (b"", self.label):
@@ -58,7 +62,11 @@ class Placement:
         version, _, shards = label.decode(errors="replace").partition("/")
         if label == b"foreign":
             problem = "has keys that hold something else"
-        elif version == str(VERSION):
+        elif self.needs_migration(label):
+            raise LayoutError(
+                f"the cache {self.name!r} is still in layout version 1, until a worker opens it"
+            )
+        elif version in (str(VERSION), "1", "1>2"):
             problem = f"was created with shards={shards}, not shards={self.shards}"
         else:
             problem = f"is stored in layout version {version}, and this release knows version {VERSION}"

@@ -1,15 +1,15 @@
 """The Lua scripts, each joined from the files that it needs, and the steps that a driver carries out."""
 
-import functools
 import hashlib
-import re
-from importlib.resources import files
+from collections.abc import Iterator
+from importlib import resources
+from importlib.resources.abc import Traversable
 from typing import Final, NamedTuple
 
 from ._layout import Placement
+from ._linking import defining_on_first_use, joined
 
-_FOLDER: Final = files(__package__).joinpath("lua")
-_NEEDS: Final = re.compile(rb"^ *-- needs: (.+)$", re.MULTILINE)
+_FOLDER: Final = resources.files(__package__).joinpath("lua")
 
 # With a shebang, a server that is out of memory refuses a script before it starts, never halfway.
 # Only stores are to be refused, so that hits and invalidations go on.
@@ -34,29 +34,19 @@ def request(operation: str, layout: Placement, shard: int, *arguments: bytes) ->
     return Request(SCRIPTS[operation], shard, (b"2", *layout.keys[shard], layout.label, *arguments))
 
 
-def joined(part: str, included: set[str]) -> bytes:
-    """A file's text, with each `-- needs:` line replaced by those of its files that are not yet included."""
-    if part in included:
-        return b""
-    included.add(part)
-    return _NEEDS.sub(
-        lambda line: b"\n".join(joined(name, included) for name in line[1].decode().split()), _read(part)
-    )
+def _read(folder: Traversable, prefix: str = "") -> dict[str, str]:
+    files = [file for file in folder.iterdir() if file.name.endswith(".lua")]
+    return {prefix + file.name.removesuffix(".lua"): file.read_text(encoding="utf-8") for file in files}
 
 
-@functools.cache
-def _read(part: str) -> bytes:
-    return _FOLDER.joinpath(*f"{part}.lua".split("/")).read_bytes().replace(b"\r\n", b"\n")
+def _scripts() -> Iterator[tuple[str, Script]]:
+    files = defining_on_first_use(FILES)
+    for part in files:
+        if (operation := part.removeprefix("operations/")) != part:
+            flags = _FLAGS.get(operation, _USUAL_FLAGS)
+            source = b"#!lua%b\n%b" % (flags, joined(part, files, set()).encode())
+            yield operation, Script(source, hashlib.sha1(source, usedforsecurity=False).hexdigest().encode())
 
 
-def _script(operation: str) -> Script:
-    source = b"#!lua%b\n%b" % (_FLAGS.get(operation, _USUAL_FLAGS), joined(f"operations/{operation}", set()))
-    return Script(source, hashlib.sha1(source, usedforsecurity=False).hexdigest().encode())
-
-
-_OPERATIONS: Final = [
-    file.name.removesuffix(".lua")
-    for file in _FOLDER.joinpath("operations").iterdir()
-    if file.name.endswith(".lua")
-]
-SCRIPTS: Final = {operation: _script(operation) for operation in _OPERATIONS}
+FILES: Final = _read(_FOLDER) | _read(_FOLDER.joinpath("operations"), "operations/")
+SCRIPTS: Final = dict(_scripts())

@@ -15,6 +15,10 @@ from ._scripts import Request, request
 from ._settings import Opening, Settings, checked_shares, fingerprint, shard_arguments
 
 _MOST_REOPENINGS: Final = 4
+_HARM_OF_POLICY: Final = {
+    b"allkeys": "may evict a whole shard at once, so use noeviction or a volatile policy",
+    b"volatile": "is nearly full, so it may evict other applications' expiring keys for the cache",
+}
 
 _unseeded: Final = random.Random()
 if hasattr(os, "register_at_fork"):
@@ -121,16 +125,23 @@ class Server:
     def _describe(self, shard: int) -> Steps[_Shard]:
         topic = b"" if self._checked_memory_policy else b"policy"
         label, revision, settings, is_set_up, time, policy = yield self._request("describe", shard, 0, topic)
+        if self.layout.needs_migration(label):
+            yield from self._migrate(shard)
+            return (yield from self._describe(shard))
         self.layout.check(label)
-        if policy.startswith(b"allkeys"):
-            self.health.warn(
-                "policy",
-                "The server of the cache %r has maxmemory-policy %s, and may evict a whole shard at once. "
-                "Use noeviction or a volatile policy, and let maxsize bound the memory",
-                policy.decode(),
+        if (harm := _HARM_OF_POLICY.get(policy.partition(b"-")[0])) is not None:
+            message = (
+                "The server of the cache %r has maxmemory-policy %s, and %s. Let maxsize bound the memory"
             )
+            self.health.warn("policy", message, policy.decode(), harm)
         self._checked_memory_policy |= shard == self.shards[-1]
         return _Shard(int(revision), settings, bool(is_set_up), time)
+
+    def _migrate(self, shard: int) -> Steps[None]:
+        reply = [b"again"]
+        while reply[0] == b"again":
+            reply = yield self._request("migrate", shard, 0)
+        self._note_damage(reply)
 
     def _configure(self, shard: int, settings: Settings, found: int) -> Steps[bool]:
         """Return False if another process came first, or the shard was damaged."""

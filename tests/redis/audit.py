@@ -16,19 +16,21 @@ local function plain(value)
   for key, item in pairs(value) do copy[tostring(key)] = plain(item) end
   return copy
 end
-local shard, all = {tenants = {}, entries = {}, lease_tags = {}}, redis.call('HGETALL', KEYS[1])
+local shard, all = {tenants = {}, entries = {}, lease_tags = {}, ghosts = {}}, redis.call('HGETALL', KEYS[1])
 for i = 1, #all, 2 do
   local field, record = all[i], all[i + 1]
-  if field == 'state' then
-    shard.state = plain(cmsgpack.unpack(record))
+  if field == 'state' or field == 'rooms' then
+    shard[field] = plain(cmsgpack.unpack(record))
+  elseif field:sub(1, 2) == 'h:' and #field == 3 then
+    shard.ghosts[field:sub(3)] = plain(cmsgpack.unpack(record))
   elseif field:sub(1, 2) == 't:' then
-    local tenant = plain(cmsgpack.unpack(record:sub(34)))
-    tenant.stamp, tenant.stamp_window, tenant.unmarked = struct.unpack('>ddd', record)
+    local tenant = plain(cmsgpack.unpack(record:sub(17)))
+    tenant.unmarked = struct.unpack('>d', record)
     shard.tenants[hex(field:sub(3))] = tenant
   elseif field:sub(1, 2) == 'e:' then
-    local stamp, deadline, index, size, _, _, owner, extras = cmsgpack.unpack(record)
+    local _, deadline, index, size, _, _, owner, extras = cmsgpack.unpack(record)
     shard.entries[hex(field:sub(3))] = plain({
-      stamp = stamp, mortal = deadline ~= nil, index = index, size = size, owner = owner,
+      mortal = deadline ~= nil, index = index, size = size, owner = owner,
       tags = extras and extras.tags or '',
     })
   elseif field:sub(1, 2) == 'l:' then
@@ -43,7 +45,7 @@ class Shard:
     def __init__(self, client, keys):
         self.client, self.keys = client, keys
         dump = json.loads(client.eval(DUMP, 1, keys[0]))
-        self.state = dump.get("state")
+        self.state, self.rooms, self.ghosts = dump.get("state"), dump.get("rooms"), dump["ghosts"]
         self.tenants = {bytes.fromhex(name): each for name, each in dump["tenants"].items()}
         self.entries = {bytes.fromhex(name): each for name, each in dump["entries"].items()}
         self.tags = {bytes.fromhex(name) + b"l": tags for name, tags in dump["lease_tags"].items()}
@@ -52,11 +54,10 @@ class Shard:
             entry["owner"] = bytes.fromhex(entry["owner"])
 
     def reserve(self, tenant):
-        if "fixed" in tenant:
-            return tenant["fixed"]
-        return (
-            tenant["account"]["amount"] if self.state["auto"] and "account" in tenant else self.state["share"]
-        )
+        return tenant.get("fixed", self.state["share"])
+
+    def marking(self, tenant):
+        return self.rooms[str(tenant["side"] + 1)]
 
     def limit(self, tenant):
         return unbounded(tenant.get("limit", self.state["default_limit"]))
@@ -91,8 +92,9 @@ def audit(shard):
     assert with_prefix(b"p") == {
         struct.pack(">dI", tenants[entry["owner"]]["serial"], entry["index"]): entry_id
         for entry_id, entry in entries.items()
+        if entry["index"] >= 0
     }
-    assert state["entries"] == len(entries) == len(with_prefix(b"p"))
+    assert state["entries"] == len(entries) == len(with_prefix(b"p")) + len(with_prefix(b"q"))
     assert state["used"] == sum(entry["size"] for entry in entries.values())
     assert state["protected"] == sum(min(each["size"], each.get("fixed", 0)) for each in tenants.values())
     assert state["holders"] == sum(each["count"] > 0 and "fixed" not in each for each in tenants.values())
@@ -108,12 +110,14 @@ def audit(shard):
     )
     for letter, flag in {
         b"r": "serial",
-        b"c": "queued",
-        b"s": "spent",
         b"x": "departed",
         b"w": "watched",
     }.items():
         assert section(letter) == having(flag), flag
+    for letters, flag in (b"cC", "queued"), (b"sS", "spent"):
+        for letter, side in (letters[:1], 1), (letters[1:], 3):
+            assert section(letter) == Counter(name for name in having(flag) if tenants[name]["side"] == side)
+    assert not any(member[:2] in (b"a:", b"g:", b"i:", b"k:") for member in members) and not with_prefix(b"s")
     assert state["departed"] == len(having("departed")) <= 1024
 
     settled = not state.get("unsettled")
@@ -122,24 +126,54 @@ def audit(shard):
     for entry in entries.values():
         owned[entry["owner"]].append(entry)
     for name, tenant in tenants.items():
-        assert sorted(entry["index"] for entry in owned[name]) == list(range(tenant["count"]))
+        proven = [entry for entry in owned[name] if entry["index"] >= 0]
+        assert sorted(entry["index"] for entry in proven) == list(range(tenant["pages"]))
+        assert (tenant["count"], tenant["proven"]) == (len(owned[name]), sum(each["size"] for each in proven))
         assert tenant["size"] == sum(entry["size"] for entry in owned[name])
-        assert 0 <= tenant["unmarked"] <= tenant["count"]
-        assert all(shard.is_marked(entry) for entry in owned[name] if entry["stamp"] == tenant["stamp"])
+        assert 0 <= tenant["unmarked"] <= tenant["pages"]
         assert ("departed" in tenant) == (not tenant["count"] and not {"fixed", "limit"} & set(tenant))
         assert not settled or tenant["size"] <= shard.limit(tenant)
-        if settled and not state.get("share_fell") and tenant["size"] > shard.reserve(tenant):
+        if settled and not state.get("share_fell") and tenant["proven"] > shard.reserve(tenant):
             assert ("queued" if tenant["unmarked"] else "spent") in tenant
-        if settled and "account" in tenant:
-            assert tenant["account"]["amount"] <= shard.limit(tenant)
+        assert not settled or state["auto"] or proven == owned[name]
+    _audit_rooms(shard, owned, with_prefix(b"q"))
+    _audit_ghosts(shard, with_prefix(b"g"), with_prefix(b"h"))
 
-    accounts = [tenant["account"] for tenant in tenants.values() if "account" in tenant]
-    assert state["accounts"] == len(accounts) and section(b"a") == having("account")
-    assert state["idle_checks"] == section(b"i").total() >= len(accounts)
-    assert section(b"k") == Counter(list(with_prefix(b"s")))
-    assert state.get("sampling", {"held": 0})["held"] == section(b"k").total() <= 128
-    assert state["spare"] == state["pool"] - sum(account["amount"] for account in accounts)
-    assert not settled or state["spare"] >= 0
-    for account in accounts:
-        assert account["amount"] == sum(account["grants"].values())
-        assert min(account["grants"].values(), default=0) >= 0
+
+def _audit_rooms(shard, owned, slot_records):
+    rooms, tenants, entries = shard.rooms, shard.tenants, shard.entries
+    slots = {int.from_bytes(number): record for number, record in slot_records.items()}
+    assert {number: record[24:] for number, record in slots.items()} == {
+        -entry["index"]: entry_id for entry_id, entry in entries.items() if entry["index"] < 0
+    }
+
+    def walk(first, last, link):
+        """The slots from one to another, along the link after the one at that place, which leads back."""
+        path = [first]
+        while path[-1] != last:
+            path.append(int.from_bytes(slots[path[-1]][6 * link + 6 :][:6]))
+            assert int.from_bytes(slots[path[-1]][6 * link :][:6]) == path[-2]
+        return path
+
+    for side in 1, 3:
+        doorway, waiting = rooms[str(side)], sorted(each for each in slots if each % 2 == (side == 1))
+        assert doorway["size"] == sum(entries[slots[number][24:]]["size"] for number in waiting)
+        is_empty = doorway["first"] == doorway["next"]
+        assert waiting == ([] if is_empty else walk(doorway["first"], doorway["last"], 0))
+        members = [tenant for tenant in tenants.values() if tenant["side"] == side]
+        assert rooms[str(side + 1)]["size"] == sum(max(t["proven"] - t.get("fixed", 0), 0) for t in members)
+    for name, tenant in tenants.items():
+        newcomers = {-entry["index"] for entry in owned[name] if entry["index"] < 0}
+        assert newcomers == set(walk(tenant["oldest"], tenant["newest"], 2) if "oldest" in tenant else ())
+    assert {bytes.fromhex(name) for name in rooms["loud"].values()} == {
+        name for name, tenant in tenants.items() if tenant["side"] == 3
+    }
+    assert math.isclose(sum(rooms[number]["target"] for number in "1234"), rooms["capacity"])
+
+
+def _audit_ghosts(shard, ghosts, records):
+    batches = [batch for field, batch in records.items() if len(field) > 1]
+    for number, room in shard.ghosts.items():
+        batches.append((4 * room["start"] + int(number) - 1).to_bytes(6) + bytes.fromhex(room["filling"]))
+    listed = {(batch[at : at + 8], batch[:6]) for batch in batches for at in range(6, len(batch), 8)}
+    assert set(ghosts.items()) <= listed and shard.rooms["ghosts"] == len(ghosts)

@@ -10,6 +10,7 @@ import tempfile
 from pathlib import Path
 
 from fairshare_cache.redis import _scripts
+from fairshare_cache.redis._linking import joined
 
 OPTIONS = [
     *("--std", "lua51", "--codes", "--quiet", "--no-color", "--max-line-length", "120"),
@@ -18,15 +19,18 @@ OPTIONS = [
 UNUSED_AT_TOP_LEVEL = ["211", "221", "231", "241"]  # a file is joined whole, whatever a script uses of it
 
 
-def lint(sources):
+TOO_LONG = "631"  # linking lengthens the names of functions
+
+
+def lint(sources, *ignored):
     with tempfile.TemporaryDirectory() as folder:
         for name, source in sources.items():
             Path(folder, f"{name}.lua").write_bytes(source)
-        command = ["luacheck", ".", *OPTIONS, "--ignore", *UNUSED_AT_TOP_LEVEL]
+        command = ["luacheck", ".", *OPTIONS, "--ignore", *UNUSED_AT_TOP_LEVEL, *ignored]
         return subprocess.run(command, cwd=folder).returncode
 
 
 if __name__ == "__main__":
-    parts = [path.stem for path in Path(_scripts.__file__).with_name("lua").glob("*.lua")]
     scripts = {f"script-{name}": script.source for name, script in _scripts.SCRIPTS.items()}
-    sys.exit(lint(scripts | {part: _scripts.joined(part, set()) for part in parts}))
+    files = {part.replace("/", "-"): joined(part, _scripts.FILES, set()).encode() for part in _scripts.FILES}
+    sys.exit(lint(files) or lint(scripts, TOO_LONG))

@@ -10,7 +10,6 @@ from fairshare_cache.redis._scripts import Request
 
 from ..support import fill, held, request
 from .audit import audit, shards_of
-from .tools import succession
 
 
 def stop_after(cache, operation, count):
@@ -145,15 +144,3 @@ def test_promises_hold_when_every_loop_is_cut_short(make, server, edit_scripts, 
         if step % 20 == 0:
             audit(*shards_of(cache, server.admin))
     assert cache.stats().evictions > 100
-
-
-def test_reviews_in_small_batches_still_free_the_reserves_of_the_silent(make, server, edit_scripts):
-    edit_scripts(b"local BATCH = 128", b"local BATCH = 4")
-    cache = make(40, seed=0)
-    for key in succession(generations=14):
-        request(cache, key)
-    (shard,) = shards_of(cache, server.admin)
-    assert shard.state["accounts"] <= 30 and shard.state["idle_checks"] < 100
-    assert (
-        sum(stats.reserve for tenant, stats in cache.tenant_stats().items() if tenant.startswith("13")) > 10
-    )

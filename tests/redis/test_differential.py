@@ -1,36 +1,47 @@
 """Holds the Lua to the in-process engine, so that the two cannot drift."""
 
-import itertools
 import random
 
 import pytest
 
 from fairshare_cache import NoRoomError, ReservedCache
-from fairshare_cache._policy.records import Tenant
+from fairshare_cache._policy.records import Holder
 from fairshare_cache.redis._encoding import decode
 
 from ..support import Clock, request
 from .audit import audit, shards_of
-from .tools import succession
 
 
 def local_marks(cache):
-    policy = cache._store.policy
-    marked = {entry.key for tenant in policy.tenants.values() for entry in tenant.entries[tenant.unmarked :]}
-    isolated = {name for name, tenant in policy.tenants.items() if policy.is_isolated(tenant)}
-    return policy.phase, marked, isolated
+    """The phases, the marked entries, the isolated, the newcomers, the loud, the targets and the ghosts."""
+    rooms, tenants = cache._store.policy.rooms, cache._store.policy.tenants.values()
+    return (
+        [marking.phase for marking in rooms.proven],
+        {entry.key for tenant in tenants for entry in tenant.pages[tenant.unmarked :]},
+        {tenant.name for tenant in tenants if rooms.proven[tenant.side].is_isolated(tenant)},
+        {entry.key for entry in cache._table.values() if entry.stamp in rooms.doorways},
+        {tenant.name for tenant in rooms.loudness.loud},
+        pytest.approx([room.target for room in rooms.all]),
+        len(rooms.ghost_of),
+    )
 
 
 def remote_marks(cache, server, keys):
     (shard,) = shards_of(cache, server.admin)
-    marked = {keys[entry_id] for entry_id, entry in shard.entries.items() if shard.is_marked(entry)}
-    isolated = {
-        decode(name)
-        for name, tenant in shard.tenants.items()
-        if tenant["phase"] != shard.state["phase"]
-        and (tenant["unmarked"] or tenant["size"] < shard.reserve(tenant))
-    }
-    return shard.state["phase"], marked, isolated
+    return (
+        [shard.rooms[number]["phase"] for number in "24"],
+        {keys[entry_id] for entry_id, entry in shard.entries.items() if shard.is_marked(entry)},
+        {
+            decode(name)
+            for name, tenant in shard.tenants.items()
+            if tenant["phase"] != shard.marking(tenant)["phase"]
+            and (tenant["unmarked"] or tenant["proven"] < shard.reserve(tenant))
+        },
+        {keys[entry_id] for entry_id, entry in shard.entries.items() if entry["index"] < 0},
+        {decode(name) for name, tenant in shard.tenants.items() if tenant["side"] == 3},
+        [shard.rooms[number]["target"] for number in "1234"],
+        shard.rooms["ghosts"],
+    )
 
 
 @pytest.mark.parametrize("seed", range(4))
@@ -50,7 +61,7 @@ def test_marks_and_phases_agree_whatever_the_random_choices(make, server, seed):
         key = rng.choices("abc", weights)[0], rng.randrange(9)
         request(local, key), request(remote, key)
         assert remote_marks(remote, server, keys) == local_marks(local)
-    assert local._store.policy.phase > 5
+    assert local._store.policy.rooms.proven[0].phase > 5
 
 
 class SharedDraws:
@@ -59,7 +70,9 @@ class SharedDraws:
     def __init__(self, local, remote, seed):
         self._seeds = random.Random(seed)
         remote._server._random = self
-        local._store.policy.random = self.random
+        rooms = local._store.policy.rooms
+        for part in *rooms.proven, *rooms.ghosts:
+            part.random = self.random
 
     def next_operation(self):
         self._bits = self._seeds.getrandbits(31)
@@ -98,7 +111,7 @@ SETTINGS = {
 @pytest.mark.parametrize("setting", SETTINGS)
 def test_with_the_same_draws_they_evict_the_same_entries(make, server, advance, monkeypatch, setting):
     # On the server, tenants that tie in an ordered list go by name.
-    monkeypatch.setattr(Tenant, "__lt__", lambda one, other: one.name < other.name)
+    monkeypatch.setattr(Holder, "__lt__", lambda one, other: one.name < other.name)
     maxsize, options = SETTINGS[setting]
     clock, rng = Clock(), random.Random(setting)
     local, remote = ReservedCache(maxsize, timer=clock, **options), make(maxsize, **options)
@@ -138,25 +151,33 @@ def test_with_the_same_draws_they_evict_the_same_entries(make, server, advance, 
             both(lambda cache: (set(cache), cache.tenant_stats(), cache.stats()))
             audit(*shards_of(remote, server.admin))
     assert local.stats().evictions > 50 and local.stats().hits > 200
-    if local._store.roster.auto is not None:
-        assert local._store.roster.auto.window > 24, "grants had time to lapse"
+    if local._store.policy.automatic:
+        assert all(ghosts.evictions for ghosts in local._store.policy.rooms.ghosts), "every room took part"
 
 
-def test_they_agree_as_tenants_fall_silent_and_others_take_their_place(make, server, monkeypatch):
-    monkeypatch.setattr(Tenant, "__lt__", lambda one, other: one.name < other.name)
-    local, remote = ReservedCache(40), make(40)
-    draws = SharedDraws(local, remote, 0)
-    queued = []
-    for tenant, key in succession(generations=14):
+@pytest.mark.parametrize("options", [{}, {"reserves": {"flood": 20, "a": 10}}])
+def test_they_agree_under_one_flood_after_another(make, server, options):
+    local, remote = ReservedCache(150, **options), make(150, **options)
+    draws, rng, keys = SharedDraws(local, remote, 0), random.Random(0), {}
+    floods = [
+        lambda step: step,
+        lambda step: step // 4,
+        lambda _: rng.randrange(300),
+        lambda step: step % 220,
+    ]
+    most_barren = 0
+    for step in range(4000):
+        quiet = rng.choice("abcde"), int(60 * rng.random() ** 3)
+        key = quiet if step % 4 == 0 else ("flood", floods[step // 1000](step))
+        keys[remote._keys.address(key).id] = key
         draws.next_operation()
-        found = local.get((tenant, key))
-        assert remote.get((tenant, key)) == found
+        found = local.get(key)
+        assert remote.get(key) == found
         if found is None:
             draws.next_operation()
-            local[tenant, key] = remote[tenant, key] = 1
-        queued.append(len(local._store.roster.auto.idle_checks))
-    assert remote.tenant_stats() == local.tenant_stats()
-    assert shards_of(remote, server.admin)[0].state["idle_checks"] == queued[-1]
-    assert max(before - after for before, after in itertools.pairwise(queued)) > 8, (
-        "closed accounts were purged"
-    )
+            local[key] = remote[key] = 1
+        if step % 250 == 249:
+            assert remote_marks(remote, server, keys) == local_marks(local)
+            most_barren = max(most_barren, local._store.tenants["flood"].barren)
+    assert remote.tenant_stats() == local.tenant_stats() and remote.stats() == local.stats()
+    assert most_barren > 128, "the flood was seen to scan"

@@ -177,6 +177,16 @@ def test_an_allkeys_policy_draws_a_warning(make, server, caplog):
     assert ["allkeys-lru" in message for message in caplog.messages] == [True]
 
 
+def test_so_does_a_volatile_policy_on_a_server_that_is_nearly_full(make, server, caplog):
+    server.admin.config_set("maxmemory-policy", "volatile-lru")
+    server.admin.config_set("maxmemory", "1gb")
+    make().open()
+    assert not caplog.messages
+    server.admin.config_set("maxmemory", server.admin.info("memory")["used_memory"])
+    make().open()
+    assert ["other applications" in message for message in caplog.messages] == [True]
+
+
 DAMAGE = {
     "the hash evicted": lambda admin, data, index: admin.delete(data),
     "the index evicted": lambda admin, data, index: admin.delete(index),

@@ -1,8 +1,9 @@
-"""A cache as layout version 1 stores it. The sample is frozen: every later release must open it.
+"""Caches as each layout stores them. The samples are frozen: every later release must open them.
 
-It was written with the settings below, then `configure(maxsize=48)`, with the clock at 1,000,000.
+Each was written with the settings below, then `configure(maxsize=48)`, with the clock at 1,000,000.
 """
 
+import dataclasses
 import json
 from datetime import date
 from pathlib import Path
@@ -11,20 +12,40 @@ from uuid import UUID
 import pytest
 
 from fairshare_cache import reserved_cache
+from fairshare_cache.redis import LayoutError, RedisReservedCache
+from fairshare_cache.redis._scripts import SCRIPTS
 
-from ..support import fill, request
+from ..support import fill, request, together
+from .audit import shards_of
+from .tools import snapshot
 
-SAMPLE = Path(__file__).parent / "samples" / "layout-v1.json"
 SETTINGS = {"name": "sample", "shards": 2, "reserves": {"acme": "25%", 7: 4}, "limits": {"scan": 30}}
+# From hits to size, as the release that wrote layout 1 reads them.
+COUNTS_IN_LAYOUT_1 = {
+    7: (0, 1, 0, 0, 0, 0, 1, 1),
+    "acme": (0, 0, 0, 0, 0, 0, 1, 1),
+    "scan": (0, 60, 40, 10, 0, 0, 20, 20),
+    "busy": (54, 6, 0, 0, 0, 0, 6, 6),
+    "other": (0, 20, 0, 0, 0, 0, 20, 20),
+}
 
 
-@pytest.fixture
-def cache(make, server, advance):
-    for key, content in json.loads(SAMPLE.read_text()).items():
+def put_sample(server, version):
+    sample = Path(__file__).parent / "samples" / f"layout-v{version}.json"
+    for key, content in json.loads(sample.read_text()).items():
         if isinstance(content, dict):
             server.admin.hset(key, mapping={bytes.fromhex(a): bytes.fromhex(b) for a, b in content.items()})
         else:
             server.admin.zadd(key, {bytes.fromhex(member): 0 for member in content})
+
+
+def counts(cache):
+    return {tenant: dataclasses.astuple(stats)[:8] for tenant, stats in cache.tenant_stats().items()}
+
+
+@pytest.fixture
+def cache(make, server, advance):
+    put_sample(server, 1)
     return make(40, **SETTINGS)
 
 
@@ -60,3 +81,55 @@ def test_it_goes_on_working(cache, caplog):
         request(cache, ("busy", key % 20))
     fill(cache, "newcomer", 100)
     assert (len(cache), cache.tenant_stats()["acme"].entries, caplog.messages) == (48, 1, [])
+
+
+def test_the_migration_survives_a_worker_killed_after_any_step(cache, make, server, edit_scripts):
+    edit_scripts(b"local BATCH = 128", b"local BATCH = 2")
+    labels = set()
+    for _ in range(50):
+        worker = make(40, **SETTINGS)
+        steps = worker._server.open()
+        step = next(steps)
+        try:
+            while step.script is not SCRIPTS["migrate"]:
+                step = steps.send(worker._driver._send(step, False))
+        except StopIteration:
+            break
+        worker._driver._send(step, False)  # and then it dies
+        labels.add(server.admin.hget(step.arguments[1], "layout"))
+    assert labels == {b"1>2/2", b"2/2"}
+    assert counts(cache) == COUNTS_IN_LAYOUT_1 and len(cache.items()) == 48
+    assert dataclasses.astuple(cache.stats())[:8] == (54, 87, 40, 10, 0, 0, 48, 48)
+
+
+def test_workers_may_migrate_at_once(cache, make, edit_scripts):
+    edit_scripts(b"local BATCH = 128", b"local BATCH = 2")
+    assert together(4, lambda _: counts(make(40, **SETTINGS))) == [COUNTS_IN_LAYOUT_1] * 4
+
+
+def test_neither_a_tool_nor_a_wrong_shard_count_migrates_it(cache, make, server):
+    before = snapshot(server.admin)
+    with pytest.raises(LayoutError, match="until a worker opens it"):
+        RedisReservedCache.observe(server.client(), "sample").stats()
+    with pytest.raises(LayoutError, match="shards=2, not shards=1"):
+        make(40, name="sample").open()
+    assert snapshot(server.admin) == before
+    cache.open()
+
+
+def test_layout_2_opens_whole(make, server, advance, caplog):
+    """It has newcomers, ghosts, tags, a lease and an entry that is refreshed."""
+    put_sample(server, 2)
+    cache = make(40, **SETTINGS)
+    options = {"ttl": 60, "refresh_after": 30, "tags": ["user:42"], "version": 1}
+    load = reserved_cache(cache=cache, tenant="org", name="sample.load", **options)(lambda org, tags: "now")
+    found = counts(cache)
+    assert (found["scan"], found["busy"]) == ((0, 150, 120, 0, 0, 0, 30, 30), (24, 12, 0, 0, 0, 0, 12, 12))
+    assert (cache.maxsize, cache.tenant_stats()["busy"].reserve) == (48, 12)
+    assert sum(shard.state["leases"] for shard in shards_of(cache, server.admin)) == 1
+    assert (load(7, ["a", {"b": 1}]), cache["acme", "tagged"]) == ("computed by version 2", {"total": (1, 2)})
+    advance(30)
+    assert (load(7, ["a", {"b": 1}]), cache.invalidate_tag("user:42")) == ("now", 2)
+    for key in range(300):
+        request(cache, ("other", key % 70))
+    assert (len(cache), caplog.messages) == (48, [])

@@ -104,12 +104,13 @@ def test_one_waiter_of_the_fleet_takes_over_in_each_period(source, server, advan
 
 
 def test_waiters_that_each_give_up_early_still_lead_to_a_takeover(source, make, advance):
-    stuck, run = source.start(source.worker())
+    stuck, run = source.start(source.worker(lease=10_000))
 
     @reserved_cache(cache=make(), name="load", tenant="org", takeover_after=600)
     async def load(org):
         return "taken over"
 
+    advance(600)  # this does not count, as nobody was waiting
     with pytest.raises(TimeoutError):
         asyncio.run(asyncio.wait_for(load("a"), 0.2))
     advance(600)

@@ -70,9 +70,9 @@ async def test_constructors_do_not_contact_the_server(make, make_async, server):
 
 
 def test_new_settings_keep_the_entries_and_reach_running_workers(make):
-    old = make(10, reserves={"a": 2})
+    old = make(10, reserves={"a": 2}, default_reserve=0)
     fill(old, "a", 10)
-    new = make(20, reserves={"a": 8})
+    new = make(20, reserves={"a": 8}, default_reserve=0)
     assert len(new) == 10
     fill(old, "b", 50)
     assert (old.maxsize, held(old, "a"), len(old)) == (20, 8, 20)
@@ -103,7 +103,12 @@ def test_simultaneous_changes_are_all_kept(make):
 
 @pytest.mark.parametrize(
     ("label", "shards", "message"),
-    [("2/1", 1, "layout version 2"), ("1/1", 3, "shards=1, not shards=3"), (None, 1, "something else")],
+    [
+        ("3/1", 1, "layout version 3"),
+        ("2/1", 3, "shards=1, not shards=3"),
+        ("1/1", 3, "shards=1, not shards=3"),
+        (None, 1, "something else"),
+    ],
 )
 def test_another_layout_is_refused_with_nothing_changed(make, server, label, shards, message):
     make()["key"] = 1

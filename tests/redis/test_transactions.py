@@ -1,9 +1,12 @@
 """Only damage may empty a shard. A script that is refused, or has a bug, changes nothing."""
 
+import re
+
 import pytest
 import redis
 
 from fairshare_cache import reserved_cache
+from fairshare_cache.redis import _scripts
 
 from ..support import fill, held
 from .tools import snapshot
@@ -93,7 +96,7 @@ DAMAGE = {
     "entries lost": spoil(b"e:"),
     "entries spoilt": spoil(b"e:", b"\xc1"),
     "tenants spoilt": spoil(b"t:", "nonsense"),
-    "positions lost": spoil(b"p:"),
+    "positions lost": spoil((b"p:", b"q:")),
     "the tally spoilt": spoil(b"tally", "x"),
     "the deadlines lost": lambda admin, data, index: admin.zremrangebylex(index, "[d:", "(d;"),
     "the index overwritten": lambda admin, data, index: admin.set(index, "something else"),
@@ -129,3 +132,13 @@ def test_an_overwrite_that_takes_many_scripts_is_still_atomic(make):
     cache.set(("b", 0), 1, tags=["kept"])
     assert cache.modify(("b", 0), lambda size: size + 699) == cache.currsize == 700
     assert cache.invalidate_tag("kept") == 1
+
+
+def test_no_variable_has_the_name_of_a_shared_function():
+    """Linking would turn its uses into calls of that function."""
+    shared = [text for part, text in _scripts.FILES.items() if not part.startswith("operations/")]
+    functions = re.findall(r"^local function (\w+)", "".join(shared), re.MULTILINE)
+    code = re.sub(r"--.*", "", "".join(_scripts.FILES.values()))
+    variables = re.findall(r"(?:local |for |function ?\w*\()(?!function)((?:\w+, )*\w+)", code)
+    assert len(set(functions)) == len(functions) > 50
+    assert set(functions) & set(", ".join(variables).split(", ")) == set()

@@ -33,13 +33,6 @@ def flights(function):
     return len(function.cache_info.__self__._entries.leaders)
 
 
-def succession(generations):
-    """Requests of groups of tenants that each loop over most of a cache of 40, and then leave for good."""
-    for generation in range(generations):
-        for _ in range(7):
-            yield from ((f"{generation:02}{tenant}", key) for key in range(3) for tenant in "abcdefghij")
-
-
 class Gate:
     """Holds a function's body in mid-load."""
 

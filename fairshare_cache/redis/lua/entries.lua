@@ -1,5 +1,5 @@
 -- Adding and dropping an entry's records, and lifetimes.
--- needs: layout records index marking roster
+-- needs: layout records index ledger roster
 
 local EXPIRY_BATCH = 32 -- an operation drops this many expired entries, and more only if it needs to
 local TAGS_PER_STEP = 4
@@ -15,7 +15,6 @@ local function entries_of_function(digest)
 end
 
 local function count_entry(id, change)
-  state.entries = state.entries + change
   local digest = function_of(id)
   if digest ~= NO_FUNCTION then
     local total = entries_of_function(digest) + change

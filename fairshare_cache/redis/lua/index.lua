@@ -4,9 +4,9 @@
 
 local MEMBERS = 'm' -- the ids of all entries
 local TAGS = 't' -- a tag and an id; every section below holds a number and then an item
-local CLOCKS, SPENT, DEADLINES, LEASES = 'c', 's', 'd', 'l'
+local CLOCKS, SPENT = {[QUIET] = 'c', [LOUD] = 'C'}, {[QUIET] = 's', [LOUD] = 'S'}
+local DEADLINES, LEASES = 'd', 'l'
 local ROSTER, DEPARTED, WATCHED = 'r', 'x', 'w'
-local ACCOUNTS, GRANTS, IDLE_CHECKS, SAMPLES = 'a', 'g', 'i', 'k'
 
 -- For each member that this script has added or removed, the command that would undo that.
 local undoing = {}
@@ -35,10 +35,10 @@ local function number_and_item(member)
   return struct.unpack('>d', member, 3), string.sub(member, 11)
 end
 
--- Up to `count` members of a section, from its start or from after the member `cursor`.
-local function members_of(section, count, cursor)
+-- Up to `most` members of a section, from its start or from after the member `cursor`.
+local function members_of(section, most, cursor)
   local start = '(' .. (cursor or section .. ':')
-  return redis.call('ZRANGE', INDEX, start, '(' .. section .. ';', 'BYLEX', 'LIMIT', '0', count)
+  return redis.call('ZRANGE', INDEX, start, '(' .. section .. ';', 'BYLEX', 'LIMIT', '0', most)
 end
 
 local function first_of(section)

@@ -8,15 +8,15 @@ local EPOCH_SECONDS = 3600 -- how long a run that is no longer renewed may still
 local function lease_on(id)
   local record = state.leases > 0 and read(LEASE .. id)
   if record then
-    local _, deadline, epoch, runs, began, tags = pcall(cmsgpack.unpack, record)
+    local _, deadline, epoch, runs, waited_since, tags = pcall(cmsgpack.unpack, record)
     if not runs then
       damaged('a lease cannot be read')
     end
     return {
       deadline = deadline, -- the latest that any run has had
       epoch = epoch,
-      runs = began and runs or {[runs] = deadline}, -- each one's token and deadline; layout 1 has one token
-      began = began or 0, -- when the latest run did
+      runs = runs, -- each one's token and deadline
+      waited_since = waited_since or 0, -- the first waiter's arrival or the last takeover, if any
       tags = tags, -- those that the result will carry, if any
     }
   end

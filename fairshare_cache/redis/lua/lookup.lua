@@ -1,14 +1,18 @@
 -- Counting a hit or a miss. A miss that comes with a token also asks for the lease to load the key.
--- needs: records marking roster entries leases runs trust
+-- needs: layout records marking ledger roster entries leases runs
 
 local function hit(entry)
   local tenant = tenant_named(entry.owner)
-  local hits = tenant.unreported + 1
-  tenant.unreported = 0
   count(tenant, 'hits', 1)
-  mark(tenant, entry)
-  if not state.auto or note_hit(tenant, entry, hits) then
-    entry.stamp = tenant.stamp
+  if entry.index >= 0 then
+    mark(tenant, entry)
+  else
+    local all = rooms()
+    all.time = all.time + 1
+    if BURSTS_PER_CACHE * (all.time - entry.born) >= state.entries then -- not part of the burst that stored it
+      prove(tenant, entry)
+      tenant.barren = 0
+    end
   end
   return value_of(entry)
 end

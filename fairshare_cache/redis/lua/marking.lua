@@ -1,5 +1,5 @@
--- Marks, clocks and the ledger of sizes, as in _policy.py and _marking.py.
--- A tenant's entries have the positions 0 to count - 1, the unmarked ones first.
+-- A room of proven entries: marks and clocks, as in _policy/marking.py.
+-- A tenant's proven entries have the positions 0 to pages - 1, the unmarked ones first.
 -- needs: layout records index
 
 -- The client sends one random number, and Lehmer's generator stretches it. Doubles hold it exactly.
@@ -10,22 +10,21 @@ local function random()
 end
 
 local function reserve_of(tenant)
-  return tenant.fixed or (state.auto and tenant.account and tenant.account.amount) or state.share
+  return tenant.fixed or state.share
 end
 
-local function limit_of(tenant)
-  return tenant.limit or state.default_limit
+local function marking_of(tenant)
+  return rooms()[tenant.side + PROVEN]
 end
 
-local function protected_of(tenant)
-  return math.min(tenant.size, tenant.fixed or 0)
+local function surplus_of(tenant)
+  return math.max(tenant.proven - (tenant.fixed or 0), 0)
 end
 
-local function charge(tenant, size)
-  local protected = protected_of(tenant)
-  tenant.size = tenant.size + size
-  state.used = state.used + size
-  state.protected = state.protected + protected_of(tenant) - protected
+local function charge_proven(tenant, size)
+  local room, before = marking_of(tenant), surplus_of(tenant)
+  tenant.proven = tenant.proven + size
+  room.size = room.size + surplus_of(tenant) - before
 end
 
 local function position(tenant, index)
@@ -36,7 +35,7 @@ local function entry_at(tenant, index)
   return entry_with(read(position(tenant, index)) or damaged("an entry's position is missing"))
 end
 
-local function place(tenant, entry, index)
+local function put_at(tenant, entry, index)
   entry.index = index
   write(position(tenant, index), entry.id)
 end
@@ -45,7 +44,7 @@ end
 local function note_spent(tenant)
   if not tenant.spent then
     tenant.spent = next_serial()
-    enqueue(SPENT, tenant.spent, tenant.name)
+    enqueue(SPENT[tenant.side], tenant.spent, tenant.name)
   end
 end
 
@@ -68,7 +67,7 @@ local function watch(tenant)
 end
 
 local function wind_clock(tenant, start)
-  tenant.phase, tenant.drawn_from = state.phase, tenant.unmarked
+  tenant.phase, tenant.drawn_from = marking_of(tenant).phase, tenant.unmarked
   if not tenant.queued then
     tenant.clock = start - math.log(1 - random()) / tenant.unmarked
   end
@@ -77,14 +76,14 @@ end
 local function queue(tenant)
   if not tenant.queued then
     tenant.queued = true
-    enqueue(CLOCKS, tenant.clock, tenant.name)
+    enqueue(CLOCKS[tenant.side], tenant.clock, tenant.name)
   end
 end
 
 local function unqueue(tenant)
   if tenant.queued then
     tenant.queued = nil
-    dequeue(CLOCKS, tenant.clock, tenant.name)
+    dequeue(CLOCKS[tenant.side], tenant.clock, tenant.name)
   end
 end
 
@@ -92,13 +91,30 @@ end
 local function reconsider(tenant)
   if tenant.unmarked == 0 then
     note_spent(tenant)
-  elseif tenant.size <= reserve_of(tenant) then
+  elseif tenant.proven <= reserve_of(tenant) then
     watch(tenant)
   elseif not tenant.queued then
-    if tenant.phase ~= state.phase then -- it was isolated, and has outgrown its reserve or lost part of it
+    if tenant.phase ~= marking_of(tenant).phase then -- it was isolated, and has outgrown its reserve
       wind_clock(tenant, 0)
     end
     queue(tenant)
+  end
+end
+
+local function leave_marking(tenant)
+  unqueue(tenant)
+  if tenant.spent then
+    dequeue(SPENT[tenant.side], tenant.spent, tenant.name)
+    tenant.spent = nil
+  end
+end
+
+-- Add a marked entry, for which its owner has been charged.
+local function add_proven(tenant, entry)
+  put_at(tenant, entry, tenant.pages)
+  entry.born, tenant.pages = nil, tenant.pages + 1
+  if not (tenant.queued and tenant.unmarked > 0) then
+    reconsider(tenant)
   end
 end
 
@@ -107,8 +123,8 @@ local function mark(tenant, entry)
     local boundary = tenant.unmarked - 1
     tenant.unmarked = boundary
     if entry.index < boundary then
-      place(tenant, entry_at(tenant, boundary), entry.index)
-      place(tenant, entry, boundary)
+      put_at(tenant, entry_at(tenant, boundary), entry.index)
+      put_at(tenant, entry, boundary)
     end
     if boundary == 0 then
       note_spent(tenant)
@@ -116,13 +132,12 @@ local function mark(tenant, entry)
   end
 end
 
--- Take an entry out of its owner's list in constant time.
-local function remove(tenant, entry)
+local function remove_proven(tenant, entry)
   mark(tenant, entry)
-  tenant.count = tenant.count - 1
-  if entry.index < tenant.count then
-    place(tenant, entry_at(tenant, tenant.count), entry.index)
+  tenant.pages = tenant.pages - 1
+  if entry.index < tenant.pages then
+    put_at(tenant, entry_at(tenant, tenant.pages), entry.index)
   end
-  write(position(tenant, tenant.count), false)
-  charge(tenant, -entry.size)
+  write(position(tenant, tenant.pages), false)
+  charge_proven(tenant, -entry.size)
 end

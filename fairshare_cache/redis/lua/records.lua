@@ -5,7 +5,7 @@
 local BATCH = 128
 
 local state -- the shard's settings and totals
-local tenants, entries, changed = {}, {}, {}
+local tenants, entries, records, changed = {}, {}, {}, {}
 
 -- Redis serves nobody else while a script runs. Loops count their turns here, and leave
 -- what is over to a later script.
@@ -27,6 +27,15 @@ local function read(field)
   return fields[field]
 end
 
+-- One call is far cheaper than one for each.
+local function read_all(wanted)
+  for index, value in ipairs(redis.call('HMGET', DATA, unpack(wanted))) do
+    if fields[wanted[index]] == nil then
+      fields[wanted[index]] = value
+    end
+  end
+end
+
 -- Writing false deletes the field.
 local function write(field, value)
   if fields[field] ~= value then
@@ -39,16 +48,43 @@ local function next_serial()
   return state.serial
 end
 
--- Make the next hit on each of the tenant's entries report itself.
-local function revoke_stamps(tenant)
-  tenant.stamp = tenant.stamp + 1
+local function index_of(items, wanted)
+  for index, item in ipairs(items) do
+    if item == wanted then
+      return index
+    end
+  end
 end
 
--- A window's end revokes stamps when their tenant is next read, so that it need visit nobody.
-local function revoke_old_stamps(tenant)
-  if tenant.stamp_window ~= NO_WINDOW and tenant.stamp_window ~= state.window then
-    revoke_stamps(tenant)
-    tenant.stamp_window = NO_WINDOW
+local function record_in(field)
+  if not records[field] and read(field) then
+    local _, record = pcall(cmsgpack.unpack, fields[field])
+    records[field] = type(record) == 'table' and record or damaged('a record of its rooms cannot be read')
+  end
+  return records[field]
+end
+
+local function rooms()
+  return records.rooms or record_in('rooms') or damaged('its rooms are missing')
+end
+
+local function new_rooms()
+  records.rooms = {
+    {size = 0, target = 0, first = 1, last = 0, next = 1}, {size = 0, target = 0, phase = 0},
+    {size = 0, target = 0, first = 2, last = 0, next = 2}, {size = 0, target = 0, phase = 0},
+    capacity = 0, time = 0, ghosts = 0,
+    loud = {}, candidates = {}, weight = 1, period = 0, left = 32, stored = 0, quiet = 0,
+  }
+  return records.rooms
+end
+
+local function resize_rooms(all)
+  if state.auto and state.capacity ~= all.capacity then
+    for number = 1, 4 do
+      local share = all.capacity > 0 and all[number].target / all.capacity or number % 2 == 1 and 0.1 or 0.4
+      all[number].target = share * state.capacity
+    end
+    all.capacity = state.capacity
   end
 end
 
@@ -62,18 +98,14 @@ local function decode_tenant(name)
     damaged("a tenant's record cannot be read")
   end
   tenant.name = name
-  tenant.stamp, tenant.stamp_window, tenant.unmarked, tenant.hits, tenant.unreported =
-    struct.unpack(TENANT_HEAD, record)
-  revoke_old_stamps(tenant)
+  tenant.unmarked, tenant.hits = struct.unpack(TENANT_HEAD, record)
   return tenant
 end
 
 -- This takes the table apart, so it is the last thing done with it.
 local function encode_tenant(tenant)
-  local head =
-    struct.pack(TENANT_HEAD, tenant.stamp, tenant.stamp_window, tenant.unmarked, tenant.hits, tenant.unreported)
-  tenant.name, tenant.stamp, tenant.stamp_window = nil, nil, nil
-  tenant.unmarked, tenant.hits, tenant.unreported = nil, nil, nil
+  local head = struct.pack(TENANT_HEAD, tenant.unmarked, tenant.hits)
+  tenant.name, tenant.unmarked, tenant.hits = nil, nil, nil
   return head .. cmsgpack.pack(tenant)
 end
 
@@ -89,13 +121,14 @@ local function stored_entry(id)
     local record = read(ENTRY .. id)
     entries[id] = false
     if record then
-      local _, stamp, deadline, index, size, account, window, owner, extras = pcall(cmsgpack.unpack, record)
+      -- The two gaps are fields of layout 1, so that its entries need no rewriting.
+      local _, born, deadline, index, size, _, _, owner, extras = pcall(cmsgpack.unpack, record)
       if type(owner) ~= 'string' then
         damaged("an entry's record cannot be read")
       end
       entries[id] = {
-        id = id, owner = owner, index = index, size = size, stamp = stamp, deadline = deadline,
-        account = account, window = window, -- the grant that it earned, if any
+        id = id, owner = owner, index = index, size = size, deadline = deadline,
+        born = born, -- of a newcomer, whose index is negative: the time of its store
         extras = extras, -- only if it has `tags`, or is refreshed: `stored_at` and `paused_until`
       }
     end
@@ -120,20 +153,22 @@ local function load_state()
     damaged('its index is missing')
   end
   state = decoded
-  state.window, state.hits = struct.unpack(TALLY, read('tally'))
+  state.hits = struct.unpack(TALLY, read('tally'))
 end
 
 local function write_back()
   for id, entry in pairs(entries) do
-    local record = entry and cmsgpack.pack(
-      entry.stamp, entry.deadline, entry.index, entry.size, entry.account, entry.window, entry.owner)
+    local record = entry and cmsgpack.pack(entry.born, entry.deadline, entry.index, entry.size, nil, nil, entry.owner)
     write(ENTRY .. id, entry and entry.extras and record .. cmsgpack.pack(entry.extras) or record)
   end
   for name, tenant in pairs(tenants) do
     write(TENANT .. name, tenant and encode_tenant(tenant))
   end
-  write('tally', struct.pack(TALLY, state.window, state.hits))
-  state.window, state.hits = nil, nil
+  for field, record in pairs(records) do
+    write(field, cmsgpack.pack(record))
+  end
+  write('tally', struct.pack(TALLY, state.hits))
+  state.hits = nil
   write('state', cmsgpack.pack(state))
 
   local set, deleted = {}, {}

@@ -1,5 +1,5 @@
 -- Statistics of the shard, a decorated function, one tenant, or the next batch of tenants.
--- needs: records index named marking entries
+-- needs: records index named marking ledger entries
 
 -- In the order of the fields of `Stats`, with -1 for no limit.
 local function row(counters, population, size, reserve, limit)
@@ -11,7 +11,7 @@ local function row(counters, population, size, reserve, limit)
 end
 
 local function row_of(tenant)
-  local reserve = math.min(reserve_of(tenant), limit_of(tenant))
+  local reserve = state.auto and not tenant.fixed and tenant.proven or math.min(reserve_of(tenant), limit_of(tenant))
   return row(tenant, tenant.count, tenant.size, reserve, limit_of(tenant))
 end
 
@@ -21,13 +21,16 @@ local function look_at(name)
 end
 
 local function total_reserve()
-  local total = state.reserved + state.pool - state.spare + state.holders * state.share
-  if state.share > 0 then
-    for _, name in ipairs(named_tenants()) do
-      local tenant = look_at(name) or damaged('a tenant is missing')
-      if not tenant.fixed and tenant.count > 0 then
-        total = total - math.max(state.share - tenant.limit, 0)
-      end
+  local total = state.reserved + state.holders * state.share
+  if state.auto then
+    total = total + rooms()[QUIET + PROVEN].size + rooms()[LOUD + PROVEN].size
+  end
+  for _, name in ipairs((state.auto or state.share > 0) and named_tenants() or {}) do
+    local tenant = look_at(name) or damaged('a tenant is missing')
+    if tenant.fixed and state.auto then
+      total = total - surplus_of(tenant)
+    elseif not tenant.fixed and tenant.count > 0 then
+      total = total - math.max(state.share - tenant.limit, 0)
     end
   end
   return total
@@ -39,7 +42,7 @@ local function report(subject, argument)
   elseif subject == 'function' then
     return {'count', entries_of_function(argument)}
   elseif subject == 'tenant' then
-    return {'row', row_of(look_at(argument) or {count = 0, size = 0, hits = 0})}
+    return {'row', row_of(look_at(argument) or {count = 0, size = 0, proven = 0, hits = 0})}
   end
   local batch, rows = members_of(ROSTER, BATCH, argument ~= '' and argument or nil), {}
   for index, member in ipairs(batch) do

@@ -1,5 +1,5 @@
--- The tenants of a shard, as in _roster.py and _equal_share.py: their comings and goings, their counters.
--- needs: layout records index marking grants
+-- The tenants of a shard, as in _local/roster.py: their comings and goings, their counters.
+-- needs: layout records index marking
 
 local DEPARTED_KEPT = 1024
 
@@ -22,10 +22,11 @@ end
 
 local function forget(tenant)
   unlist_departed(tenant)
-  close_account(tenant)
-  unqueue(tenant)
-  if tenant.spent then
-    dequeue(SPENT, tenant.spent, tenant.name)
+  leave_marking(tenant)
+  for _, names in ipairs({rooms().loud, rooms().candidates}) do
+    if index_of(names, tenant.name) then
+      table.remove(names, index_of(names, tenant.name))
+    end
   end
   dequeue(ROSTER, tenant.serial, tenant.name)
   tenants[tenant.name] = false
@@ -47,8 +48,7 @@ end
 local function enrol(name)
   local tenant = {
     name = name, serial = next_serial(), count = 0, size = 0,
-    unmarked = 0, phase = 0, clock = 0, drawn_from = 0,
-    stamp = 1, stamp_window = NO_WINDOW, hits = 0, unreported = 0,
+    side = QUIET, pages = 0, proven = 0, unmarked = 0, phase = 0, clock = 0, drawn_from = 0, barren = 0, hits = 0,
   }
   tenants[name] = tenant
   enqueue(ROSTER, tenant.serial, name)

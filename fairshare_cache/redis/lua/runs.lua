@@ -22,13 +22,13 @@ local function set_run(id, lease, token, deadline)
     lease.deadline = deadline
     enqueue(LEASES, deadline, id)
   end
-  write(LEASE .. id, cmsgpack.pack(lease.deadline, lease.epoch, lease.runs, lease.began, lease.tags))
+  write(LEASE .. id, cmsgpack.pack(lease.deadline, lease.epoch, lease.runs, lease.waited_since, lease.tags))
   if not next(lease.runs) then
     end_lease(id)
   end
 end
 
--- Start a run unless another is alive. Once that has lasted `takeover_after`, start one all the same.
+-- Start a run unless another is alive. Once others have waited `takeover_after`, start one all the same.
 -- Return the epoch, or else nil and the other's token.
 local function start_run(id, token, seconds, takeover_after)
   local lease = lease_on(id)
@@ -39,20 +39,24 @@ local function start_run(id, token, seconds, takeover_after)
         end_lease(oldest)
       end
     end
-    lease = {deadline = 0, epoch = token, runs = {}}
+    lease = {deadline = 0, epoch = token, runs = {}, waited_since = 0}
     state.leases = state.leases + 1
   elseif not lease.runs[token] then -- or else the client has sent the same request again
     local holder = holder_of_lease(lease)
-    if holder and not (takeover_after and lease.began + takeover_after <= now()) then
+    if holder and lease.waited_since == 0 then
+      lease.waited_since = now()
+      set_run(id, lease, holder, lease.runs[holder])
+    end
+    if holder and not (takeover_after and lease.waited_since + takeover_after <= now()) then
       return nil, holder
     end
+    lease.waited_since = holder and now() or 0
     for other, deadline in pairs(lease.runs) do
       if deadline + EPOCH_SECONDS < now() then
         lease.runs[other] = nil
       end
     end
   end
-  lease.began = now()
   set_run(id, lease, token, now() + seconds)
   return lease.epoch
 end

@@ -1,12 +1,10 @@
 -- Give a shard the settings of REVISION, setting it up first if it is empty. The entries stay.
--- needs: layout records index transaction named marking grants roster settling
+-- needs: layout records index transaction named marking ledger rooms roster settling
 
 local expected, settings = ARGV[4], ARGV[5] -- the revision to replace, or '' for any older one
 local capacity, default_limit = tonumber(ARGV[6]) or math.huge, tonumber(ARGV[7]) or math.huge
 local default_reserve = tonumber(ARGV[8]) -- nil for automatic reserves
 local FIRST_NAMED = 9 -- from here on: a tenant, its reserve or '', and its limit or ''
-
-local POOL_PERCENT = 95 -- of the room outside the fixed reserves; newcomers prove themselves in the rest
 
 local function set_up()
   redis.call('UNLINK', DATA, INDEX)
@@ -15,23 +13,19 @@ local function set_up()
   write('layout', LAYOUT)
   write('named', cmsgpack.pack({}))
   state = {
-    serial = 0, hits = 0, entries = 0, used = 0, protected = 0, mortal = 0, leases = 0,
-    phase = 0, holders = 0, departed = 0,
-    pool = 0, spare = 0, accounts = 0, idle_checks = 0, largest_amount = 0,
-    clock = 0, window = 0, window_began = 0, stores = 0,
+    serial = 0, hits = 0, entries = 0, used = 0, protected = 0, mortal = 0, leases = 0, holders = 0, departed = 0,
   }
+  new_rooms()
 end
 
 local function assign(tenant, fixed, limit)
-  if fixed then
-    close_account(tenant)
-  end
   if tenant.count > 0 then
     state.holders = state.holders + (tenant.fixed and 1 or 0) - (fixed and 1 or 0)
   end
-  state.protected = state.protected - protected_of(tenant)
+  local room = marking_of(tenant)
+  state.protected, room.size = state.protected - protected_of(tenant), room.size - surplus_of(tenant)
   tenant.fixed, tenant.limit = fixed, limit
-  state.protected = state.protected + protected_of(tenant)
+  state.protected, room.size = state.protected + protected_of(tenant), room.size + surplus_of(tenant)
   unlist_departed(tenant)
   if tenant.count == 0 then
     list_departed(tenant)
@@ -63,9 +57,11 @@ local function apply()
   state.unreserved = capacity - state.reserved
   divide_share()
   state.auto = not default_reserve and capacity < math.huge
-  local pool = state.auto and math.floor(state.unreserved * POOL_PERCENT / 100) or 0
-  state.pool, state.spare = pool, state.spare + pool - state.pool
-  if state.entries > 0 or state.accounts > 0 then
+  resize_rooms(rooms())
+  while not state.auto and #rooms().loud > 0 do
+    change_side(tenant_named(table.remove(rooms().loud)))
+  end
+  if state.entries > 0 then
     state.refit_cursor = ROSTER .. ':'
     settle()
   end

@@ -30,7 +30,11 @@ local policy = ''
 if ARGV[4] == 'policy' then
   local memory = redis.pcall('INFO', 'memory') -- an account may be denied it
   if type(memory) == 'string' and not string.find(memory, '\nmaxmemory:0\r', 1, true) then
+    local used, most = string.match(memory, 'used_memory:(%d+).*\nmaxmemory:(%d+)')
     policy = string.match(memory, 'maxmemory_policy:(%S+)') or ''
+    if string.find(policy, '^volatile') and used and used / most < 0.9 then
+      policy = '' -- harmless until the server is full
+    end
   end
 end
 return {layout, revision or '0', settings or '', is_set_up, math.floor(now() * 1000), policy}

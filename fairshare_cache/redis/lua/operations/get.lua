@@ -1,14 +1,5 @@
 -- Look a key up. A decorated function gives a token, with which a miss also asks for the lease.
--- needs: layout
-
-do
-  local finished, value = pcall(function() -- if it fails, the long way finds out why
-    -- needs: quick_hit
-  end)
-  if finished and value then
-    return value
-  end
-end
+-- needs: layout quick_hit
 -- needs: transaction entries lookup
 
 local id, name, token, lease_seconds = ARGV[4], ARGV[5], ARGV[6], ARGV[7]

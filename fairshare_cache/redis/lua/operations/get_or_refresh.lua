@@ -8,17 +8,11 @@ local function is_due(extras)
   return now() >= math.max((extras.stored_at or -math.huge) + refresh_after, extras.paused_until or 0)
 end
 
-do
-  local finished, value = pcall(function() -- if it fails, the long way finds out why
-    local record = redis.call('HGET', DATA, ENTRY .. ARGV[4])
-    if not record or is_due((select(-1, cmsgpack.unpack(record)))) then
-      return nil
-    end
-    -- needs: quick_hit
-  end)
-  if finished and value then
-    return value
-  end
+local is_readable, is_old = pcall(function()
+  return is_due((select(-1, cmsgpack.unpack(redis.call('HGET', DATA, ENTRY .. ARGV[4])))))
+end)
+if is_readable and not is_old then
+  -- needs: quick_hit
 end
 -- needs: transaction entries runs lookup
 

@@ -1,5 +1,5 @@
 -- Store a value. If making room takes more than one script's steps, the client is told to call again.
--- needs: layout records transaction marking roster entries leases probing eviction settling
+-- needs: layout records transaction marking doorway ledger roster entries leases ghosts rooms phases eviction settling
 
 local id, name, value, size, ttl = ARGV[4], ARGV[5], ARGV[6], tonumber(ARGV[7]), tonumber(ARGV[8])
 local resumed = ARGV[9] == 'resumed'
@@ -25,11 +25,28 @@ local function fits()
   return state.used + size <= state.capacity and (not tenant or tenant.size + size <= limit_of(tenant))
 end
 
+local function charge_for(tenant, entry, doorway, sign)
+  charge(tenant, sign * entry.size)
+  if not doorway then
+    charge_proven(tenant, sign * entry.size)
+  end
+end
+
+local function add(tenant, entry, doorway, born)
+  tenant.count, state.entries = tenant.count + 1, state.entries + 1
+  if doorway then
+    add_newcomer(doorway, tenant, entry, born)
+    cover_reserve(tenant)
+  else
+    add_proven(tenant, entry)
+  end
+end
+
 -- Return whether room was made and the entry added.
 local function admit(tenant, old)
   -- While smaller settings are being reached, a store only has to make matters no worse.
   local ceiling, limit = math.max(state.capacity, state.used), math.max(limit_of(tenant), tenant.size)
-  local entry = {id = id, owner = name, size = size, stamp = NEVER_HIT, deadline = ttl and now() + ttl}
+  local entry = {id = id, owner = name, size = size, deadline = ttl and now() + ttl}
   if condition == 'unchanged' then
     entry.deadline, entry.extras = old.deadline, old.extras
   elseif refreshing or (tags and tags ~= '') then
@@ -41,30 +58,36 @@ local function admit(tenant, old)
   if state.share_fell then
     expose_watched()
   end
-  if old then
-    -- An overwrite is no new demand, and does not undo what the entry's hits have shown.
-    entry.stamp, entry.account, entry.window = old.stamp, old.account, old.window
+  local old_doorway = old and doorway_of(old)
+  local doorway
+  if old then -- an overwrite is no new demand, and keeps the standing of the entry before it
+    doorway = size > 0 and old_doorway
     remove(tenant, old)
   elseif state.auto and not resumed then
-    note_store(tenant, entry)
+    doorway = place(tenant, entry)
+  else
+    doorway = not (rooms().ghosts > 0 and take_ghost(id)) and doorway_for(tenant, size)
+  end
+  if tenant.proven < (tenant.fixed or 0) or tenant.size + size > limit or not state.auto then
+    doorway = false
   end
 
   -- Charged first, so that the requester's size counts the incoming entry in every test.
-  charge(tenant, size)
-  local admitted = trim_to_limit(tenant, limit) and make_room(tenant, ceiling)
-  if not admitted then
-    charge(tenant, (old and old.size or 0) - size) -- the old value stays until the new one fits
-  elseif old then
-    unlink(old)
-  end
-  if admitted or old then
-    place(tenant, admitted and entry or old, tenant.count)
-    tenant.count = tenant.count + 1
-  end
+  charge_for(tenant, entry, doorway, 1)
+  local admitted = trim_to_limit(tenant, limit) and make_room(tenant, doorway, ceiling)
   if admitted then
+    if old then
+      unlink(old)
+    end
+    add(tenant, entry, doorway, old and old.born or rooms().time)
     link(entry, value)
-  end
-  if not (tenant.queued and tenant.unmarked > 0) then
+  else
+    charge_for(tenant, entry, doorway, -1)
+    if old then -- it stays until the new one fits
+      old_doorway = state.auto and old_doorway
+      charge_for(tenant, old, old_doorway, 1)
+      add(tenant, old, old_doorway, old.born)
+    end
     reconsider(tenant)
   end
   unlink_victims(tenant)
@@ -119,8 +142,10 @@ return run(function()
     settle()
     steps_left = steps - SETTLING_STEPS
   end
-  if state.last_spent then
-    continue_phase_end(nil)
+  for side = QUIET, LOUD, 2 do
+    if rooms()[side + PROVEN].last_spent then
+      continue_phase_end(side, nil)
+    end
   end
 
   local reply = store()

@@ -1,19 +1,7 @@
 -- Remove the entry that would be evicted next, or with 'any', one that may be within a reserve.
--- needs: records index transaction marking roster entries eviction
+-- needs: records index transaction ledger roster entries eviction
 
 local may_take_any = ARGV[4] == 'any'
-
-local function evict_next()
-  if evict_least() or steps_left < 0 then
-    return
-  end
-  if state.last_spent then
-    continue_phase_end(nil)
-  else
-    end_phase(nil)
-  end
-  evict_least()
-end
 
 return run(function()
   if not expire_until() then
@@ -26,11 +14,13 @@ return run(function()
     entry = entry_with(string.sub(members_of(MEMBERS, '1')[1], 3))
     remove(tenant_named(entry.owner), entry)
   else
-    evict_next()
-    entry = victims[1]
+    entry = choose_victim(nil, nil)
+    if entry then
+      lose(tenant_named(entry.owner), entry)
+    end
   end
   if not entry then
-    return {(steps_left < 0 or state.last_spent) and 'again' or 'absent'}
+    return {steps_left <= 0 and 'again' or 'absent'}
   end
   local reply = {'present', entry.id, value_of(entry)}
   unlink(entry)

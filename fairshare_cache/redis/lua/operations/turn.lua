@@ -1,5 +1,4 @@
--- Tell a waiter whether the load that it waits for is over. One that has waited long enough gives
--- `takeover_after`, and may be told to run the body too.
+-- Tell a waiter whether the load that it waits for is over, or that it is to run the body too.
 -- needs: transaction leases runs lookup
 
 local id, name, token, lease_seconds, epoch, takeover_after = ARGV[4], ARGV[5], ARGV[6], ARGV[7], ARGV[8], ARGV[9]
