@@ -1,6 +1,7 @@
 """Hold the default engine to Algorithm 1, and plot each policy's cost over the offline optimum.
 
     python benchmarks/competitive.py table    # fails if the engine misses over 1.1 times Algorithm 1's cost
+    python benchmarks/competitive.py default  # the same with automatic reserves, and 2 times
     python benchmarks/competitive.py plot     # writes docs/img/competitive.png
 
 Everything is seeded and counted, not timed, so the figures do not depend on the machine.
@@ -11,7 +12,7 @@ import sys
 from collections import Counter
 from pathlib import Path
 from statistics import fmean, stdev
-from typing import Any, Literal
+from typing import Any
 
 from competitive_workloads import PATTERNS, Workload, isolation, many_small, no_reserves, two_large
 
@@ -19,7 +20,6 @@ from fairshare_cache import ReservedCache
 from fairshare_cache._policy.exact import LARGEST_MAXSIZE
 from fairshare_cache.reference import Page, fractional_optimum, record_run
 
-TARGET = 1.1
 SEEDS = 20
 # Capacity, reserves and number of requests.
 SETTINGS = [(64, no_reserves, 6_000), (64, two_large, 6_000), (600, many_small, 12_000)]
@@ -41,10 +41,9 @@ def algorithm_1_cost(workload: Workload) -> float:
     return float(record_run(k, reserves, initial, initial + requests).cost)
 
 
-def engine_misses(workload: Workload, seed: int, rounding: Literal["fast", "exact"] = "fast") -> int:
-    cache: ReservedCache[Page, bool] = ReservedCache(
-        workload.capacity, reserves=workload.reserves, default_reserve=0, seed=seed, rounding=rounding
-    )
+def engine_misses(workload: Workload, seed: int, **options: Any) -> int:
+    options = {"reserves": workload.reserves, "default_reserve": 0, "seed": seed} | options
+    cache: ReservedCache[Page, bool] = ReservedCache(workload.capacity, **options)
     for page in workload.initial:
         cache[page] = True
     misses = 0
@@ -73,7 +72,7 @@ def lru_misses(workload: Workload) -> int:
     return misses
 
 
-def print_table() -> bool:
+def print_table(default_reserve: int | str, target: float) -> bool:
     """Print the engine's mean misses over Algorithm 1's cost, and return whether all meet the target."""
     print("| Requests | " + " | ".join(f"k = {k}, {len(r(k))} reserves" for k, r, _ in SETTINGS) + " |")
     print("| --- " * (1 + len(SETTINGS)) + "|")
@@ -86,12 +85,14 @@ def print_table() -> bool:
                 continue
             workload = pattern(k, reserves(k), length)
             cost = algorithm_1_cost(workload)
-            ratios = [engine_misses(workload, seed) / cost for seed in range(SEEDS)]
+            ratios = [
+                engine_misses(workload, seed, default_reserve=default_reserve) / cost for seed in range(SEEDS)
+            ]
             worst, error = max(worst, fmean(ratios)), max(error, stdev(ratios) / SEEDS**0.5)
             cells.append(f"{fmean(ratios):.3f}")
         print(f"| {name} | {' | '.join(cells)} |", flush=True)
-    print(f"\nWorst: {worst:.3f}, against a target of {TARGET}. Largest standard error: {error:.3f}.")
-    return worst <= TARGET
+    print(f"\nWorst: {worst:.3f}, against a target of {target}. Largest standard error: {error:.3f}.")
+    return worst <= target
 
 
 def costs_over_optimum(workload: Workload) -> dict[str, float]:
@@ -102,7 +103,7 @@ def costs_over_optimum(workload: Workload) -> dict[str, float]:
         fmean(engine_misses(workload, seed) for seed in range(SEEDS)),
     ]
     if workload.capacity <= LARGEST_MAXSIZE:
-        costs.append(fmean(engine_misses(workload, seed, "exact") for seed in range(EXACT_SEEDS)))
+        costs.append(fmean(engine_misses(workload, seed, rounding="exact") for seed in range(EXACT_SEEDS)))
     optimum = fractional_optimum(*workload)
     return {policy: cost / optimum for policy, cost in zip(STYLES, costs, strict=False)}
 
@@ -141,12 +142,12 @@ def main() -> None:
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
-    parser.add_argument("what", choices=["table", "plot"])
+    parser.add_argument("what", choices=["table", "default", "plot"])
     parser.add_argument("--output", type=Path, default=PLOT, help="where the plot goes")
     arguments = parser.parse_args()
     if arguments.what == "plot":
         draw_plot(arguments.output)
-    elif not print_table():
+    elif not (print_table(0, 1.1) if arguments.what == "table" else print_table("auto", 2)):
         sys.exit("The engine missed the target.")
 
 

@@ -1,6 +1,6 @@
 """Misses with no settings, over those of an LRU that has no flood, beside S3-FIFO and theine.
 
-    python benchmarks/scoreboard.py TRACES    # the folder that benchmarks/build_traces.py fills
+    python benchmarks/scoreboard.py TRACES    # the folder that benchmarks/rebuild_traces.py fills
 
 Everything is counted, not timed. Only theine's figures change from run to run.
 """

@@ -150,7 +150,7 @@ def test_a_hit_and_a_store_are_one_round_trip_each(make, server):
 
 def test_a_seed_makes_evictions_repeatable(make):
     def survivors(name, seed):
-        cache = make(20, name=name, seed=seed)
+        cache = make(20, name=name, seed=seed, default_reserve=0)
         fill(cache, "a", 50)
         return set(cache)
 
