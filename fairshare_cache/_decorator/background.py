@@ -10,6 +10,7 @@ from typing import Any, Final
 
 from .._backend import Call
 from .._keys import pinned, settled
+from .._threads import start_daemon
 from .calls import Calls
 from .deadlock import enter_body, innermost
 from .loading import Loader
@@ -65,20 +66,20 @@ class Background:
         context.run(innermost.set, None)  # it holds up no body that its caller is within
         # A proxy that goes by thread would stand for something else, or nothing, in the worker.
         args, kwargs = tuple(map(_detached, args)), {name: _detached(each) for name, each in kwargs.items()}
-        try:
-            if call.loop is None:
-                call.thread = 0
-                arguments = self._refresh, call, args, kwargs
-                threading.Thread(target=context.run, args=arguments, name=self._name, daemon=True).start()
-            elif is_asyncio(call.loop):
-                self._start_task(call, self._refresh_async(call, args, kwargs), context)
-            else:
-                spawn = sys.modules["trio"].lowlevel.spawn_system_task
-                spawn(self._refresh_async, call, args, kwargs, name=self._name, context=context)
-        except RuntimeError:  # no more threads can be started, or the program is ending
-            _places.free(call)
-            return self._loader.skip_refresh(call)
-        return False
+        if call.loop is None:
+            call.thread = 0
+            if start_daemon(self._name, context.run, self._refresh, call, args, kwargs):
+                return False
+        else:
+            with contextlib.suppress(RuntimeError):  # the loop is ending
+                if is_asyncio(call.loop):
+                    self._start_task(call, self._refresh_async(call, args, kwargs), context)
+                else:
+                    spawn = sys.modules["trio"].lowlevel.spawn_system_task
+                    spawn(self._refresh_async, call, args, kwargs, name=self._name, context=context)
+                return False
+        _places.free(call)
+        return self._loader.skip_refresh(call)
 
     def _start_task(self, call: Call, refresh: Any, context: contextvars.Context) -> None:
         def ended(_: object) -> None:

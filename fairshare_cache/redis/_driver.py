@@ -3,13 +3,13 @@
 import asyncio
 import contextlib
 import sys
-import threading
 from collections.abc import Awaitable, Callable, Coroutine
 from typing import Any, TypeVar
 
 import redis
 
 from .._backend import Driver, Steps
+from .._threads import start_daemon
 from ._connections import SyncConnections
 from ._exchange import Exchange
 from ._scripts import Request
@@ -49,8 +49,7 @@ class SyncDriver(Driver):
         return await drive(steps, optional, send)
 
     def run_in_background(self, steps: Steps[None]) -> None:
-        with contextlib.suppress(RuntimeError):  # the interpreter is shutting down
-            threading.Thread(target=self.run, args=(steps, True), daemon=True).start()
+        start_daemon("fairshare-cache release", self.run, steps, True)
 
     def close(self) -> None:
         self._connections.close()
@@ -84,13 +83,10 @@ def _finish(coroutine: Coroutine[Any, Any, T]) -> T:
 
 
 async def _start_thread(work: Coroutine[Any, Any, None], patience: float) -> None:
-    thread = threading.Thread(target=_finish, args=(work,), name="fairshare-cache probe", daemon=True)
-    try:
-        thread.start()
-    except RuntimeError:  # no more threads can be had
-        await work
-    else:
+    if thread := start_daemon("fairshare-cache probe", _finish, work):
         thread.join(patience)
+    else:
+        await work
 
 
 def _thread_runner() -> Callable[..., Awaitable[Any]]:

@@ -9,9 +9,11 @@ from collections.abc import Callable
 from typing import Final, Protocol, TypeAlias
 
 from .._backend import Driver, Steps
+from .._threads import start_daemon
 
 RENEWALS_PER_LEASE: Final = 3  # so that one may fail
 LONGEST_SLEEP: Final = 0.1  # and so how long the thread outlives the last load
+_THREAD_NAME: Final = "fairshare-cache leases"
 
 Renew: TypeAlias = Callable[[], Steps[None]]
 
@@ -67,11 +69,8 @@ class _InAThread:
         self._due.pop(token, None)
 
     def _see_to_thread(self) -> None:
-        if self._thread_exists.acquire(blocking=False):
-            try:
-                threading.Thread(target=self._work, name="fairshare-cache leases", daemon=True).start()
-            except RuntimeError:  # no more threads can be had, so the lease runs out as a dead worker's does
-                self._thread_exists.release()
+        if self._thread_exists.acquire(blocking=False) and not start_daemon(_THREAD_NAME, self._work):
+            self._thread_exists.release()  # and the lease runs out as a dead worker's does
 
     def _work(self) -> None:
         try:

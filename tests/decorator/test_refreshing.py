@@ -126,3 +126,24 @@ assert threading.active_count() == 2
 def test_refreshes_in_the_background_neither_delay_an_exit_nor_warn():
     ended = subprocess.run([sys.executable, "-X", "dev", "-c", EXITS], capture_output=True, timeout=PATIENCE)
     assert (ended.returncode, ended.stderr.decode()) == (0, "")
+
+
+FINALIZES = """
+from fairshare_cache import reserved_cache
+
+@reserved_cache(refresh_after=0, background=True)
+def load():
+    return "old"
+
+class Late:
+    def __del__(self, load=load):
+        print(load())
+
+load()
+late = Late()
+"""
+
+
+def test_a_refresh_that_falls_due_as_the_interpreter_ends_is_skipped():
+    ended = subprocess.run([sys.executable, "-c", FINALIZES], capture_output=True, timeout=PATIENCE)
+    assert (ended.stdout.split(), ended.stderr) == ([b"old"], b"")

@@ -3,6 +3,8 @@
 import multiprocessing
 import os
 import random
+import subprocess
+import sys
 import time
 
 import httpx
@@ -145,3 +147,47 @@ def test_the_fastapi_example_shares_one_cache_between_workers(server):
             assert (acme["hits"], acme["misses"], acme["reserve"]) == (1, 2, 50)
             with server.stopped():
                 assert one.get("/products/2").status_code == one.get("/metrics").status_code == 200
+
+
+OPENS = """
+import asyncio, sys, redis
+from fairshare_cache import reserved_cache
+from fairshare_cache.redis import RedisReservedCache
+
+cache = RedisReservedCache(redis.Redis(unix_socket_path=sys.argv[1]), "test", 9, secret="secret", timeout=30)
+"""
+LEAVES_A_TASK = """
+@reserved_cache(cache=cache)
+async def load():
+    loop.stop()
+    await asyncio.sleep(1000)
+
+loop = asyncio.new_event_loop()
+task = loop.create_task(load())
+loop.run_forever()
+print("ended")
+"""
+MISSES_IN_A_FINALIZER = """
+@reserved_cache(cache=cache)
+def load(key):
+    return key
+
+class Late:
+    def __del__(self, load=load):
+        print(load("ended"))
+
+cache.get("key")
+late = Late()
+"""
+
+
+@pytest.mark.parametrize(
+    ("program", "is_up"),
+    [(LEAVES_A_TASK, True), (MISSES_IN_A_FINALIZER, True), (MISSES_IN_A_FINALIZER, False)],
+    ids=["a release", "a renewal", "a probe"],
+)
+def test_what_needs_a_thread_does_not_hang_an_interpreter_that_is_ending(server, program, is_up):
+    if not is_up:
+        program = program.replace('cache.get("key")', "load.cache_info()")
+    command = [sys.executable, "-c", OPENS + program, server.socket + ("" if is_up else ".absent")]
+    assert subprocess.run(command, capture_output=True, timeout=PATIENCE).stdout.split() == [b"ended"]
