@@ -47,11 +47,17 @@ def _spelling(parameter: Parameter) -> str:
     kind = type(default)
     if default is Parameter.empty:
         return name
-    if inspect.isroutine(default):
-        return f"{name}={getattr(default, '__qualname__', '')}"
+    if inspect.isroutine(default) or inspect.ismodule(default):
+        return f"{name}={_full_name(default)}"
     if kind is re.Pattern:
         return f"{name}={default.pattern!r}"
-    return name if kind.__module__ == "builtins" else f"{name}={kind.__qualname__}"
+    return name if kind.__module__ == "builtins" else f"{name}={_full_name(kind)}"
+
+
+def _full_name(named: object) -> str:
+    name = getattr(named, "__qualname__", None) or getattr(named, "__name__", "")
+    # A worker that multiprocessing spawns knows the main module under another name.
+    return f"{getattr(named, '__module__', '')}:{name}".replace("__mp_main__", "__main__")
 
 
 def unstable_argument(title: str, parts: Iterable[tuple[str, Any]], error: UnstableKeyError) -> TypeError:

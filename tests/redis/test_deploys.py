@@ -1,6 +1,10 @@
 """Workers with old and new code on one name. Each `make()` stands for another worker."""
 
+import gzip
 import itertools
+import json
+import marshal
+import zlib
 
 import pytest
 
@@ -60,6 +64,21 @@ def test_nor_does_a_change_in_which_arguments_count(make, old, new):
     assert deployed(make, "org, user, doc", **new)(2, 1, 2)[0] == {"org": 2, "user": 1, "doc": 2}
     deployed(make, "org, user, doc", **old)(1, 3, 2)
     assert deployed(make, "org, user, doc", **new)(1, 2, 4)[0] == {"org": 1, "user": 2, "doc": 4}
+
+
+@pytest.mark.parametrize(
+    "defaults",
+    [(gzip.compress, zlib.compress), (json, marshal), [type("Codec", (), {"__module__": m})() for m in "ab"]],
+    ids=["functions", "modules", "instances"],
+)
+def test_nor_does_a_default_of_the_same_name_from_another_module(make, defaults):
+    for default in defaults:
+
+        @reserved_cache(cache=make(), name="load")
+        def load(tool=default):
+            return repr(tool)
+
+        assert (load(), load(), load.cache_info().hits) == (repr(default), repr(default), 1)
 
 
 def test_another_version_is_a_quiet_miss_and_the_same_one_a_hit(make, caplog):
