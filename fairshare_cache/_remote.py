@@ -24,8 +24,8 @@ from ._backend import (
 from ._keys import settled
 from ._mapping import UNSET
 
-Place: TypeAlias = tuple[int, bytes, bytes | None]
-"""What a load is listed under: the process, the call's id and the lease."""
+Place: TypeAlias = tuple[int, bytes, object]
+"""What a load is listed under: the process, the call's id, and the lease or else the era."""
 
 _FREEZE: Final = """\
     try:
@@ -67,7 +67,7 @@ class RemoteCall(Call, ABC):
             return Claim.HIT
         self.miss = miss
         # After a fork, the parent's loads would never end.
-        self._place = place = os.getpid(), self.id, miss.holder
+        self._place = place = os.getpid(), self.id, miss.holder or entries.era()
         if miss.leads:
             # A waiter that heard of the lease first goes on asking the server.
             self.leader = entries.leaders[place] = self
@@ -141,11 +141,13 @@ class RemoteEntries(Entries, ABC):
         if self.leaders.get(place) is leader:
             self.leaders.pop(place, None)
 
-    def unlist_uncached(self, call_id: bytes | None = None) -> None:
+    @abstractmethod
+    def era(self) -> object:
+        """Something that is replaced whenever this process clears entries or invalidates a tag."""
+
+    def unlist_uncached(self, call_id: bytes) -> None:
         """Let no later call join a load that has no lease, which an invalidation therefore cannot beat."""
-        for place in list(self.leaders):
-            if place[2] is None and call_id in (None, place[1]):
-                self.leaders.pop(place, None)
+        self.leaders.pop((os.getpid(), call_id, self.era()), None)
 
     def _identify(self, instance: object) -> object:
         instance = settled(instance)

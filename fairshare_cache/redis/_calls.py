@@ -53,13 +53,15 @@ class FunctionEntries(RemoteEntries):
     def call(self, key: Key, pin: Any, tags: tuple[str, ...]) -> "Call":
         return Call(self, key, tags, self._address(key))
 
+    def era(self) -> object:
+        return self.table.era
+
     def invalidate(self, key: Key) -> Steps[bool]:
         address = self._address(key)  # outside the steps, so that a bad key raises at once
         self.unlist_uncached(address.id)
         return self._take(address)
 
     def clear(self, tenant: Hashable) -> Steps[None]:
-        self.unlist_uncached()
         self.entries = yield from Bulk(self.table).clear(tenant, self._digest)
         if tenant is UNSET:
             self.hits = self.misses = 0

@@ -38,6 +38,7 @@ class Table:
         self.keys = keys
         self.sealer = sealer
         self.ttl = ttl
+        self.era = object()  # replaced to keep later calls from joining the loads that have no lease
         self._getsizeof = getsizeof
         self._scales = Scales(server)
 

@@ -120,6 +120,35 @@ def test_threads_still_share_a_load_while_the_server_is_away(make, server, probe
         assert [call.result(PATIENCE) for call in calls] == [0] * 4
 
 
+@pytest.mark.parametrize(
+    "invalidate",
+    [
+        lambda load: load.cache_clear(),
+        lambda load: load.cache.clear(),
+        lambda load: load.cache.invalidate_tag("tag"),
+    ],
+    ids=["the function", "the cache", "a tag"],
+)
+def test_no_call_joins_an_uncached_load_from_before_an_invalidation(make, server, invalidate):
+    gate, runs = Gate(), iter(range(9))
+
+    @reserved_cache(cache=make(), name="load", tags=["tag"])
+    def load():
+        if (run := next(runs)) == 0:
+            gate.hold()
+        return run
+
+    with server.stopped():
+        early = in_thread(load)
+        gate.wait()
+    invalidate(load)
+    with server.stopped():
+        late = in_thread(load)
+        wait_until(lambda: late.done() or waiters(load))
+        gate.opened.set()
+        assert (early.result(PATIENCE), late.result(PATIENCE)) == (0, 1)
+
+
 def test_a_load_from_before_a_restart_is_returned_but_not_stored(make, server):
     @reserved_cache(cache=make(), name="load")
     def load():
