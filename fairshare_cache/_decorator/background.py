@@ -33,8 +33,8 @@ class Places:
     def take(self, call: Call) -> bool:
         tenant = call.key[0]
         with self.lock:
-            for other in list(self.tasks):
-                if other.loop.is_closed():
+            for other in list(self.tenants):  # an interrupt or a closed loop may have kept one from leaving
+                if other.ended or (other in self.tasks and other.loop.is_closed()):
                     self.free(other)
             held = list(self.tenants.values()).count(tenant)
             if held >= MOST_AT_ONCE - len(self.tenants):

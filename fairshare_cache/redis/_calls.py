@@ -211,7 +211,14 @@ class Call(RemoteCall):
             # Sent only now, so that hits pay nothing. An invalidation before this is before the body too.
             tags = tag_digests(self.tags)
             yield from leases.server.call("renew", address.shard, address.id, token, leases.argument, tags)
-        leases.renewer.start(token, lambda: leases.tell("renew", address, token, leases.argument))
+        leases.renewer.start(token, lambda: self._renew(token))
+
+    def _renew(self, token: bytes) -> Steps[None]:
+        if self.ended:  # but an interrupt kept it from saying so
+            yield from self.release()
+        else:
+            leases = self._function.leases
+            yield from leases.tell("renew", self._address, token, leases.argument)
 
     def _wait_for(self, epoch: bytes) -> Miss:
         function, now = self._function, monotonic()

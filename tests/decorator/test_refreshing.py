@@ -10,6 +10,7 @@ from datetime import datetime, timedelta
 import pytest
 
 from fairshare_cache import ReservedCache, reserved_cache
+from fairshare_cache._decorator import background
 
 from ..support import PATIENCE, in_child, until
 
@@ -91,6 +92,22 @@ def test_a_child_forked_during_a_refresh_starts_its_own(clock):
     assert function() == 0 and in_child(refreshed_in_child)
     release.set()
     until(lambda: function() == 60 and not function.cache._store.flights)
+
+
+def test_a_refresh_that_is_interrupted_as_it_starts_gives_its_place_back(clock, monkeypatch):
+    def interrupt(*args):
+        raise KeyboardInterrupt
+
+    function = reserved_cache(refresh_after=60, background=True, timer=clock)(lambda: clock.now)
+    function()
+    with monkeypatch.context() as patch:
+        patch.setattr(background, "start_daemon", interrupt)
+        for _ in range(background.MOST_AT_ONCE):
+            clock.now += 60
+            with pytest.raises(KeyboardInterrupt):
+                function()
+    clock.now += 60
+    until(lambda: function() == clock.now and not background._places.tenants)
 
 
 EXITS = """

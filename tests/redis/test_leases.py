@@ -8,6 +8,7 @@ from concurrent.futures import Future
 import pytest
 
 from fairshare_cache import reserved_cache
+from fairshare_cache.redis import _calls
 
 from ..support import PATIENCE, in_thread
 from .servers import wait_until
@@ -70,6 +71,17 @@ def test_a_live_holder_keeps_its_lease_for_as_long_as_it_takes(source, server, a
     run.set_result("once")
     assert [call.result(PATIENCE) for call in (slow, *waiters)] == ["once"] * 4 and source.runs == 1
     wait_until(lambda: not is_renewing())
+
+
+def test_a_lease_is_not_renewed_for_a_call_that_was_interrupted_as_it_ended(source, advance, monkeypatch):
+    def interrupt(call):
+        raise KeyboardInterrupt
+
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(_calls.Call, "release", interrupt)
+        source.load(source.worker(lease=0.06), LookupError())
+    wait_until(lambda: not is_renewing())
+    assert source.load(source.worker(), "next") == "next"
 
 
 @pytest.mark.parametrize("kind", ["make", "make_async"])
