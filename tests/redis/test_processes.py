@@ -158,12 +158,12 @@ cache = RedisReservedCache(redis.Redis(unix_socket_path=sys.argv[1]), "test", 9,
 """
 LEAVES_A_TASK = """
 @reserved_cache(cache=cache)
-async def load():
-    loop.stop()
-    await asyncio.sleep(1000)
+async def load(): ...
 
+cache.open()
 loop = asyncio.new_event_loop()
 task = loop.create_task(load())
+loop.call_soon(loop.stop)  # while it is asking for the lease
 loop.run_forever()
 print("ended")
 """
