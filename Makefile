@@ -2,9 +2,7 @@
 #   make test PYTHON=python3.13 VENV=.venv-3.13
 PYTHON ?= python3
 VENV ?= .venv
-# Extra requirements for the tests, such as PIN=cachetools==5.3.0.
-PIN ?=
-# Options for pytest in `make test`, such as TESTS='-m "not slow"'.
+# Options for pytest in `make test` and `make test-compiled`, such as TESTS='-m "not slow"'.
 TESTS ?=
 # A trace for `make demo` and `make bench`.
 TRACE ?=
@@ -12,12 +10,21 @@ TRACE ?=
 MAXSIZE ?=
 
 BIN := $(VENV)/bin
-INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check
+PIP_INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check
+INSTALL := FAIRSHARE_CACHE_PURE=1 $(PIP_INSTALL)
+# The compiled build has a folder of its own, where it cannot hide the source.
+COMPILED := $(abspath $(VENV))/compiled
 
-.PHONY: test test-valkey test-oldest-redis test-pyodide demo lint bench clean
+.PHONY: test test-compiled test-valkey test-oldest-redis test-oldest-cachetools test-pyodide test-dist
+.PHONY: demo lint bench dist clean
 
 test: $(VENV)/.has-test
 	$(BIN)/python -m pytest $(TESTS)
+
+test-compiled: $(VENV)/.has-test $(COMPILED)/fairshare_cache
+	cd $(COMPILED) && rm -rf tests docs examples benchmarks
+	cp -R tests docs examples benchmarks pyproject.toml hatch_build.py LICENSE *.md $(COMPILED)
+	cd $(COMPILED) && PYTHONPATH=$(COMPILED) $(abspath $(BIN))/python -m pytest $(TESTS)
 
 test-valkey: $(VENV)/.has-test $(VENV)/.has-test-valkey
 	FAIRSHARE_TEST_SERVER=valkey $(BIN)/python -m pytest $(patsubst %,tests/redis/test_%.py,contract faults recovery)
@@ -25,7 +32,12 @@ test-valkey: $(VENV)/.has-test $(VENV)/.has-test-valkey
 # The redis-py that pyproject.toml gives as the least, in a folder that hides the installed one.
 test-oldest-redis: $(VENV)/.has-test
 	$(INSTALL) --upgrade --target $(VENV)/oldest-redis redis==$(shell sed -n 's/^redis = ."redis>=\([0-9.]*\).*/\1/p' pyproject.toml)
-	PYTHONPATH=$(abspath $(VENV))/oldest-redis $(BIN)/python -m pytest tests/redis
+	PYTHONPATH=$(abspath $(VENV))/oldest-redis $(BIN)/python -m pytest -m "not slow" tests/redis
+
+test-oldest-cachetools: $(VENV)/.has-test
+	$(INSTALL) --upgrade --target $(VENV)/oldest-cachetools cachetools==$(shell sed -n 's/.*"cachetools>=\([0-9.]*\).*/\1/p' pyproject.toml)
+	PYTHONPATH=$(abspath $(VENV))/oldest-cachetools $(BIN)/python -m pytest tests/decorator/test_migrating.py \
+		$(patsubst %,tests/test_%.py,mapping contract lifetimes pickling builds docs) tests/redis/test_contract.py
 
 # Python 3.14, as npm's pyodide has it. Only pure Python packages can be imported there.
 test-pyodide: $(VENV)/.has-test-pyodide
@@ -34,6 +46,16 @@ test-pyodide: $(VENV)/.has-test-pyodide
 		cachetools typing-extensions pytest pytest-asyncio hypothesis anyio freezegun
 	$(INSTALL) --upgrade --target $(VENV)/pyodide/site-packages django flask-login  # MarkupSafe falls back to pure Python
 	$(BIN)/node tests/pyodide/run.mjs $(VENV)/pyodide
+
+test-dist: dist
+	$(BIN)/python -m tests.try_artefacts dist
+
+# The second command makes the source archive, and the compiled wheel from that.
+dist: $(VENV)/.has-dist
+	rm -rf dist
+	FAIRSHARE_CACHE_PURE=1 $(BIN)/python -m build --quiet --wheel
+	FAIRSHARE_CACHE_PURE=0 $(BIN)/python -m build --quiet
+	@ls dist/*-cp3*.whl >/dev/null || { echo "The compiled wheel could not be built."; exit 1; }
 
 demo: $(VENV)/.has-core
 	@$(BIN)/python examples/noisy_neighbour.py $(TRACE) $(if $(MAXSIZE),--maxsize $(MAXSIZE))
@@ -45,7 +67,9 @@ lint: $(VENV)/.has-test $(VENV)/.has-lint
 	$(BIN)/pyright --pythonpath $(BIN)/python
 	$(BIN)/python -m tests.redis.lint_scripts
 
-bench: $(VENV)/.has-bench
+bench: $(VENV)/.has-bench $(COMPILED)/fairshare_cache
+	PYTHONPATH=$(COMPILED) $(BIN)/python benchmarks/speed.py $(TRACE)
+	PYTHONPATH=$(COMPILED) $(BIN)/python benchmarks/scale.py
 	$(BIN)/python benchmarks/speed.py $(TRACE)
 	$(BIN)/python benchmarks/scale.py
 	$(BIN)/python benchmarks/service.py
@@ -58,10 +82,16 @@ $(VENV)/pyvenv.cfg:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Python 3.11 or later is needed: set PYTHON=")'
 	$(PYTHON) -m venv $(VENV)
 
+$(COMPILED)/fairshare_cache: hatch_build.py $(shell find fairshare_cache -type f ! -name '*.pyc') | $(VENV)/.has-core
+	rm -rf $(COMPILED)
+	FAIRSHARE_CACHE_PURE=0 $(PIP_INSTALL) --no-deps --target $(COMPILED) .
+	@cd $(COMPILED) && $(abspath $(BIN))/python -c 'import fairshare_cache as f; assert f.COMPILED' || \
+		{ rm -rf $(COMPILED); echo "It did not compile. To see why: pip wheel --verbose --no-deps ."; exit 1; }
+
 $(VENV)/.has-core: pyproject.toml | $(VENV)/pyvenv.cfg
 	$(INSTALL) --editable .
 	@touch $@
 
 $(VENV)/.has-%: pyproject.toml | $(VENV)/pyvenv.cfg
-	$(INSTALL) --editable '.[$*]' $(PIN)
+	$(INSTALL) --editable '.[$*]'
 	@touch $@

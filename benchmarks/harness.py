@@ -8,7 +8,12 @@ from collections.abc import Callable
 OURS = "fairshare-cache"
 
 
-def race(contenders: dict[str, Callable[[], object]], operations: int, rounds: int) -> dict[str, list[float]]:
+def race(
+    contenders: dict[str, Callable[[], object]],
+    operations: int,
+    rounds: int,
+    clock: Callable[[], int] = time.process_time_ns,
+) -> dict[str, list[float]]:
     """Run each contender once a round, after a warm-up. Return nanoseconds per operation, by round."""
     names = list(contenders)
     times = {name: [] for name in names}
@@ -16,10 +21,10 @@ def race(contenders: dict[str, Callable[[], object]], operations: int, rounds: i
         first = number % len(names)
         for name in names[first:] + names[:first]:
             gc.collect(0)
-            start = time.perf_counter_ns()
+            start = clock()
             contenders[name]()
             if number >= 0:
-                times[name].append((time.perf_counter_ns() - start) / operations)
+                times[name].append((clock() - start) / operations)
     return times
 
 

@@ -84,7 +84,7 @@ def main() -> None:
                 name: lambda arguments=(port, rng, products): asyncio.run(clients(*arguments))
                 for name, port in {OURS: ours, PEER: theirs}.items()
             }
-            times = race(runs, CONNECTIONS * REQUESTS_EACH, rounds)
+            times = race(runs, CONNECTIONS * REQUESTS_EACH, rounds, time.perf_counter_ns)
             rates = ", ".join(f"{name} {1e9 / statistics.median(each):,.0f}" for name, each in times.items())
             print(f"Requests per second, {title}: {rates}; {1 / ratio(times, PEER):.2f} x {PEER}")
 

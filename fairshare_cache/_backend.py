@@ -109,6 +109,16 @@ class Call:
         self.outer: Call | None = None  # the call within whose body this one runs
         self.marker: Any = None
 
+    def end(self) -> "Call | None":
+        """Note that this run is over. Return its leader if other calls have joined that, and must be told."""
+        self.ended = True  # set before `crowd` is read, so that either we or a first waiter see the other
+        leader, self.leader = self.leader, None
+        if leader is None or leader.crowd is not None:
+            return leader
+        if leader is self:
+            self.unlist()
+        return None
+
     def claim(self) -> Pending[Claim]:
         """Look the key up, set `leader` unless it is a hit, and count the lookup unless it is to wait."""
         raise NotImplementedError

@@ -1,9 +1,10 @@
 import sys
+import weakref
 
 import pytest
 from hypothesis import settings
 
-from fairshare_cache._local.store import Store
+from fairshare_cache._local import guard
 
 from .audit import audit
 from .support import Clock
@@ -16,14 +17,15 @@ settings.load_profile("seeded")
 def audit_every_cache(request, monkeypatch):
     """Make each test also check the invariants of every cache that it made."""
     stores = []
-    if not request.node.get_closest_marker("unaudited"):
-        initialise = Store.__init__
 
-        def register(store, *args):
-            initialise(store, *args)
+    class Noting(weakref.WeakSet):
+        def add(self, store):
+            super().add(store)
             stores.append(store)
 
-        monkeypatch.setattr(Store, "__init__", register)
+    if not request.node.get_closest_marker("unaudited"):
+        monkeypatch.setattr(guard, "_everything_guarded", Noting(guard._everything_guarded))
+        stores.clear()
     yield
     for store in stores:
         audit(store)

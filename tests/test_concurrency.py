@@ -11,7 +11,7 @@ import threading
 
 import pytest
 
-from fairshare_cache import NoRoomError, ReservedCache, reserved_cache
+from fairshare_cache import COMPILED, NoRoomError, ReservedCache, reserved_cache
 from fairshare_cache._local import snapshot
 
 from .audit import audit
@@ -150,7 +150,9 @@ def test_an_interrupt_anywhere_in_a_store_leaves_a_working_cache():
         assert cache.currsize == sum(map(len, cache.values()))
         fill(cache, "c", 20, "x")
         assert len(cache.for_tenant("a")) == 2
-    assert 20 < calls < 199
+    assert (
+        (5 if COMPILED else 20) < calls < 199
+    )  # compiled code is interrupted only in the Python that it calls
 
 
 @pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")

@@ -9,13 +9,13 @@ from threading import get_ident
 from typing import Any, Final
 
 from .._backend import Call, Claim, Entries, Key, Steps, UnstableKeyError
-from .._keys import is_steady, pinned, settled
+from .._keys import STEADY_TYPES, is_steady, pinned, settled
 from .calls import Calls
 from .deadlock import enter_body, leave_body
 from .options import LoadOptions
 from .results import REUSABLE, is_reusable
 from .signals import Signal, running_loop
-from .waiting import Advice, Result, add_run, end_run, wait, waiters_of
+from .waiting import Advice, Result, add_run, end_run, end_shared_run, wait, waiters_of
 
 _LEAD: Final = Claim.LEAD  # looking a member up on its enum is slow
 
@@ -34,9 +34,12 @@ class Loader:
     def begin(self, key: Key, tags: tuple[str, ...]) -> Call:
         # The key is settled only here, so that hits pay nothing, and before the body can change anything.
         pin = key
-        if not is_steady(key):
-            key = settled(key)
-            pin = pinned(key)
+        for part in key:
+            if type(part) not in STEADY_TYPES:
+                if not is_steady(key):
+                    key = settled(key)
+                    pin = pinned(key)
+                break
         if key[0] is None:  # None is never stored, and so never hits
             raise self._calls.no_tenant()
         try:
@@ -68,7 +71,8 @@ class Loader:
         else:
             pending = call.discard_old() if call.refreshes else call.release()
         if self._driver is None:
-            end_run(call, outcome, value)
+            if (leader := call.end()) is not None:
+                end_shared_run(call, leader, outcome, value)
             return False
         call.steps = self._keeping(call, pending, outcome, value)
         return True

@@ -10,6 +10,8 @@ from collections.abc import Callable, Iterable
 from types import FunctionType, MethodType
 from typing import Any
 
+from .binding import Binder
+
 _FUNCTION_ATTRIBUTES = (
     *functools.WRAPPER_ASSIGNMENTS,
     *("__closure__", "__code__", "__defaults__", "__globals__", "__kwdefaults__"),
@@ -72,15 +74,16 @@ class BoundMethod(functools.partial[Any]):
         return repr(MethodType(self.func, self.__self__))
 
 
-class Method:
+class Method(Binder):
     """Stands in a class body. `as_method` makes its wrapper anew, once it turns out not to be static."""
 
-    __slots__ = ("__dict__", "__weakref__", "_as_method", "_unbound", "_wrapper")
+    __slots__ = ("__dict__", "__weakref__", "_as_method")
 
     def __init__(self, wrapper: Any, as_method: Callable[[], Any] | None = None) -> None:
         self._as_method = as_method
+        self._bound_type = BoundMethod
         # Given anything but the function that it holds, `partialmethod` takes it for bound already.
-        self._unbound: Any = None
+        self._unbound = None
         self._adopt(wrapper)
 
     def _adopt(self, wrapper: Any) -> None:
@@ -99,9 +102,7 @@ class Method:
             if type(attribute) is functools.partialmethod and attribute.func is self:
                 attribute.func = self._wrapper
 
-    def __get__(self, instance: object, owner: type | None = None) -> Any:
-        return (self._unbound or self) if instance is None else BoundMethod(self._wrapper, instance)
-
+    __get__ = Binder.bind
     __call__ = property(operator.attrgetter("_wrapper"))  # a method would be one more frame
 
     @property

@@ -1,4 +1,7 @@
-"""Waiting for another caller's load, and taking it over if that lasts too long."""
+"""Waiting for another caller's load, and taking it over if that lasts too long.
+
+It must stay uncompiled: its loops wait for other threads, and compiled code never lets one have the GIL.
+"""
 
 import enum
 import math
@@ -111,15 +114,15 @@ def end_run(
 
     Any other outcome reaches them only if no other run is alive.
     """
-    call.ended = True  # set before `crowd` is read, so that either we or a first waiter see the other
-    leader, call.leader = call.leader, None
-    if leader is None:
-        return
+    leader = call.end()
+    if leader is not None:
+        end_shared_run(call, leader, outcome, value, elsewhere)
+
+
+def end_shared_run(
+    call: Call, leader: Call, outcome: Result | Advice | None, value: Any, elsewhere: bool | None = None
+) -> None:
     crowd = leader.crowd
-    if crowd is None:
-        if leader is call:
-            leader.unlist()
-        return
     with _lock:
         if outcome is None:
             crowd.runs, crowd.elsewhere = [], False

@@ -8,7 +8,7 @@ import reprlib
 import time
 from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping
 from contextvars import ContextVar
-from typing import Any, Final, Generic, Literal, Self, overload
+from typing import TYPE_CHECKING, Any, Final, Generic, Literal, Self, overload
 
 from cachetools import Cache
 
@@ -26,7 +26,8 @@ from . import removal, snapshot
 from .contents import EVERYBODY, Contents
 from .functions import LocalEntries
 from .guard import Listener, exclusive
-from .records import Entry
+from .items import Items
+from .records import COMPILED, Entry
 from .store import SAME_LIFETIME, Store
 
 # An entry just evicted, on its way through a subclass's `popitem`.
@@ -57,7 +58,7 @@ class _Setting:
         vars(cache)[self.name] = value
 
 
-class ReservedCache(Cache[K, V], Generic[K, V]):
+class ReservedCache(Items, Cache[K, V], Generic[K, V]):
     """A thread-safe cache in which each tenant has a reserve that no other can take, and idle room is lent.
 
     Args:
@@ -144,51 +145,20 @@ class ReservedCache(Cache[K, V], Generic[K, V]):
             for name, method in THROUGH_ITEM_METHODS.items():
                 if getattr(cls, name) is getattr(ReservedCache, name):
                     setattr(cls, name, method)
+        if COMPILED and cls.__missing__ is not Cache.__missing__ and cls.__getitem__ is Items.__getitem__:
+            _call_missing_from_python(cls)
 
-    def __getitem__(self, key: K) -> V:
-        # No lock and no call: a stamp that matches says that the entry is marked and has been counted.
-        # `get` and the decorator's wrappers repeat this test, since a shared function would double its cost.
-        try:
-            entry = self._table[key]
-        except KeyError:
-            pass
-        else:
-            owner = entry.owner
-            if (
-                entry.stamp is owner.stamp
-                or (entry.stamp is owner.timed_stamp and self._timer() < entry.deadline[0])  # type: ignore[index]
-            ) and owner.credit:
-                owner.credit -= 1
-                return entry.value  # type: ignore[no-any-return]
-            if self._store.touch(entry):
-                return entry.value  # type: ignore[no-any-return]
-        self._store.miss(key, tenant_of_key(key, self._tenant_of))
-        return self.__missing__(key)
+    if TYPE_CHECKING:  # `Items` has these, and cannot be generic
 
-    @overload
-    def get(self, key: K, default: None = None) -> V | None: ...
-    @overload
-    def get(self, key: K, default: V | T) -> V | T: ...
-    def get(self, key: K, default: Any = None) -> Any:
-        entry = self._table.get(key)
-        if entry is not None:
-            owner = entry.owner
-            if (
-                entry.stamp is owner.stamp
-                or (entry.stamp is owner.timed_stamp and self._timer() < entry.deadline[0])  # type: ignore[index]
-            ) and owner.credit:
-                owner.credit -= 1
-                return entry.value
-            if self._store.touch(entry):
-                return entry.value
-        self._store.miss(key, tenant_of_key(key, self._tenant_of))
-        return default
+        def __getitem__(self, key: K) -> V: ...
+        def __setitem__(self, key: K, value: V) -> None: ...
+        def __delitem__(self, key: K) -> None: ...
 
-    def __setitem__(self, key: K, value: V) -> None:
-        if self._tenant_of is None and isinstance(key, tuple) and key:
-            self._store.put(key, value, key[0], self._ttl)  # the usual case, spared two calls
-        else:
-            self._store.put(key, value, tenant_of_key(key, self._tenant_of), self._ttl)
+        @overload
+        def get(self, key: K, default: None = None) -> V | None: ...
+        @overload
+        def get(self, key: K, default: V | T) -> V | T: ...
+        def get(self, key: K, default: Any = None) -> Any: ...
 
     def set(self, key: K, value: V, *, ttl: Lifetime = UNSET, tags: Iterable[str] = ()) -> None:
         """Store a value with a lifetime or tags of its own. With `ttl=None` it never expires."""
@@ -223,10 +193,6 @@ class ReservedCache(Cache[K, V], Generic[K, V]):
         """Remove every tenant's entries that have the tag, and return their number."""
         return self._invalidate_tag(tag, EVERYBODY)
 
-    def __delitem__(self, key: K) -> None:
-        if removal.take(self._store, key) is None:
-            raise KeyError(key)
-
     @overload
     def pop(self, key: K) -> V: ...
     @overload
@@ -254,9 +220,6 @@ class ReservedCache(Cache[K, V], Generic[K, V]):
     def clear(self) -> None:
         self._store.expire()
         removal.clear(self._store)
-
-    def __contains__(self, key: object) -> bool:
-        return self._store.peek(key) is not None
 
     def __iter__(self) -> Iterator[K]:
         return iter([key for key, _ in self._pairs()])
@@ -459,6 +422,18 @@ class ReservedCache(Cache[K, V], Generic[K, V]):
                 self.popitem()
             finally:
                 _evicted.reset(token)
+
+
+def _call_missing_from_python(cls: Any) -> None:
+    """A `__missing__` may recurse deeply, and each call from compiled code would take some of the C stack."""
+
+    def __getitem__(self: Any, key: Any) -> Any:
+        if type(self) is not cls:  # another of its bases may have a `__getitem__`
+            return super(cls, self).__getitem__(key)
+        value = Items.get(self, key, UNSET)
+        return self.__missing__(key) if value is UNSET else value
+
+    cls.__getitem__ = __getitem__
 
 
 def _pairs(entries: Iterable[Entry]) -> list[tuple[Any, Any]]:

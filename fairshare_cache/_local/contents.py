@@ -39,16 +39,16 @@ class Contents:
     def index(self, entry: Entry, tags: tuple[str, ...]) -> None:
         if entry.deadline is not None:
             self.deadlines.add(entry)
-        if entry.scope is not None:
-            entry.scope.add(entry)
+        if (scope := entry.scope) is not None:
+            scope.add(entry)
         if tags:
             self.tags.add(entry, tags)
 
     def unindex(self, entry: Entry) -> None:
         if entry.deadline is not None:
             self.deadlines.cancel(entry.deadline)
-        if entry.scope is not None:
-            entry.scope.remove(entry)
+        if (scope := entry.scope) is not None:
+            scope.remove(entry)
         if self.tags.of:
             self.tags.remove(entry)
 

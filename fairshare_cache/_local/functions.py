@@ -1,4 +1,4 @@
-"""A decorated function's entries in this process: the text of its hit, and what its misses do."""
+"""A decorated function's entries in this process: what its hits and its misses do."""
 
 import math
 from collections.abc import Callable, Hashable
@@ -13,32 +13,11 @@ from .._mapping import UNSET
 from . import removal
 from .contents import EVERYBODY
 from .flights import Flight
+from .hit_text import NOTHING, hit_text
 from .instances import Instances
 from .records import Entry
 from .scope import Scope, Token
 from .store import Store
-
-# The hit is `ReservedCache.__getitem__` written out, because one more call would add half to its cost.
-_HIT: Final = """\
-    try:
-        $entry = $table.get($key)
-    except $TypeError:
-        $key = $freeze($key)
-        $entry = $table.get($key)
-    if $entry is not None{fresh}:
-        $owner = $entry.owner
-        if (
-            $entry.stamp is $owner.stamp
-            or $entry.stamp is $owner.timed_stamp and $timer() < $entry.deadline[0]
-        ) and $owner.credit:
-            $owner.credit -= 1
-            $scope.hits += 1
-            return $entry.value
-        if $touch($entry):
-            $scope.hits += 1
-            return $entry.value
-"""
-_FRESH: Final = " and $clock() < $due.get($entry, $long_ago)"
 
 _LEAD: Final = Claim.LEAD  # looking a member up on its enum is slow
 
@@ -54,20 +33,27 @@ class LocalEntries(Entries):
         self.ttl = ttl if function.ttl is None else function.ttl
         self.takeover_after = TAKEOVER_AFTER if function.takeover_after is None else function.takeover_after
         self.ages = None if function.refresh_after is None else Ages(self, function.refresh_after)
+        self._instance_scopes = self.instances.scopes
         self._instance_position = 1 if scope.token is None else 2
 
-    def hit_code(self) -> Code:
+    def hit(self, key: Key, /) -> Any:
         store, ages = self.store, self.ages
-        values: dict[str, Any] = {
-            "table": store.table,
-            "timer": store.timer,
-            "touch": store.touch,
-            "scope": self.scope,
-            "TypeError": TypeError,
-        }
-        if ages is not None:
-            values.update(clock=ages.clock, due=ages.due, long_ago=-math.inf)
-        return _HIT.format(fresh="" if ages is None else _FRESH), values
+        entry = store.table.get(key)
+        if entry is None or (ages is not None and ages.clock() >= ages.due.get(entry, -math.inf)):
+            return NOTHING
+        owner = entry.owner
+        if (
+            entry.stamp is owner.stamp
+            or (entry.stamp is owner.timed_stamp and store.timer() < entry.deadline[0])  # type: ignore[index]
+        ) and owner.credit:
+            owner.credit -= 1
+        elif not store.touch(entry):
+            return NOTHING
+        self.scope.hits += 1
+        return entry.value
+
+    def hit_code(self) -> Code:
+        return hit_text(self)
 
     def instance_code(self) -> Code:
         return self.instances.code()
@@ -82,10 +68,10 @@ class LocalEntries(Entries):
         call.tenant = key[0]
         call.current = False
         call.scope = self.scope
-        if self.instances.scopes and len(key) > self._instance_position:
+        if self._instance_scopes and len(key) > self._instance_position:
             instance = key[self._instance_position]
             if type(instance) is Token:
-                call.scope = self.instances.scopes.get(instance, self.scope)
+                call.scope = self._instance_scopes.get(instance, self.scope)
         return call
 
     def invalidate(self, key: Key) -> bool:
@@ -117,7 +103,7 @@ class LocalCall(Flight):
             with store.lock:
                 entry = store.table.get(key)
                 if entry is None or entry is expired:
-                    self.leader = store.flights.get(key)
+                    self.leader = store.flights.get(key) if store.flights else None
                     if self.leader is not None:
                         return Claim.JOIN
                     self.leader, self.current = self, True

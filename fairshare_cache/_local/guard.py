@@ -1,8 +1,8 @@
+# cython: binding=True
 """Keeping a cache's bookkeeping whole among threads, finalizers, interrupts and forks."""
 
 import functools
 import os
-import threading
 import weakref
 from collections.abc import Callable
 from typing import Any, Concatenate, ParamSpec, TypeAlias, TypeVar
@@ -11,6 +11,7 @@ from .._keys import unpinned
 from .._stats import Cause
 from .contents import Contents, is_intact
 from .flights import Flights
+from .lock import Lock
 from .records import Entry
 
 Listener: TypeAlias = Callable[[Any, Any, Cause], object]
@@ -21,7 +22,7 @@ R = TypeVar("R")
 
 class Guarded:
     def __init__(self, contents: Contents, listeners: list[Listener]) -> None:
-        self.lock = threading.RLock()
+        self.lock = Lock()
         self.busy = False  # whether the thread that holds the lock is in the middle of a change
         self.postponed: list[Callable[[], object]] = []
         self.contents = contents
@@ -60,9 +61,7 @@ class Guarded:
         A finalizer's thread may hold any lock: this one, another cache's, or one that a listener takes.
         """
         self.postponed.append(change)
-        owned = self.lock._is_owned()  # type: ignore[attr-defined]
-        if not (self.listeners or owned) and self.lock.acquire(blocking=False):
-            self.lock.release()
+        if not self.listeners and self.lock.is_free():
             self.announce([])
 
 
@@ -107,7 +106,7 @@ def _after_fork() -> None:
     """Only the forking thread lives on in the child, so the others' locks and loads would never end."""
     everything = list(_everything_guarded)
     for guarded in everything:
-        guarded.lock = threading.RLock()
+        guarded.lock = Lock()
     for guarded in everything:
         guarded.flights.retire_where(lambda flight: True)
         if guarded.busy:

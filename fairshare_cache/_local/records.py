@@ -1,6 +1,7 @@
 """What the cache keeps for each entry and each tenant, beyond what the policy needs."""
 
 from collections.abc import Hashable
+from types import FunctionType
 from typing import Any, Final
 
 from .._policy.records import Holder, Page
@@ -46,3 +47,7 @@ class Tenant(Holder):
         counts = {counter: getattr(self, counter) for counter in COUNTERS}
         counts["hits"] += CREDIT - self.credit
         return counts
+
+
+COMPILED: Final = not isinstance(Tenant.counts, FunctionType)
+"""Whether the compiled build is in use."""

@@ -36,6 +36,7 @@ class Store(Guarded):
         self.policy = contents.policy
         self.roster = contents.roster
         self.tenants = contents.roster.tenants
+        self.lookalikes = contents.roster.lookalikes
         self.getsizeof = getsizeof
         self.timer = timer
         self.unclaimed: dict[str, Any] = {}  # the scopes of functions' entries in an unpickled cache
@@ -125,14 +126,13 @@ class Store(Guarded):
         contents, policy = self.contents, self.policy
         if ttl is not None or contents.deadlines.live:
             now = self._start_lifetime(entry, key, ttl, instead_of)
-        if self.roster.lookalikes.named_by_text:
+        if self.lookalikes.named_by_text:
             self.roster.warn_if_lookalike(name)
         try:
             with self.lock:
                 if self.busy:
                     if flight is None:
-                        later = functools.partial(self.put, key, value, name, ttl, None, tags, instead_of)
-                        self.postponed.append(later)
+                        _put_later(self, key, value, name, ttl, None, tags, instead_of)
                     return self.peek(key)
                 if flight is not None:
                     if not flight.current:
@@ -231,6 +231,8 @@ class Store(Guarded):
                 contents.drop(old, Cause.REPLACED)
                 if old is instead_of and old.value is entry.value:
                     contents.removed.pop()
+                if (recorder := self.recorder) is not None:
+                    self.postponed.append(functools.partial(recorder.remove, name, unpinned(entry.key)))
             entry.owner = self.roster.find(name)
             entry.owner.expirations += 1
             contents.removed.append((entry, Cause.EXPIRED))
@@ -264,6 +266,11 @@ class Store(Guarded):
             return
         tenant.refusals += 1
         raise NoRoomError(f"value too large: its size is {plain_number(size)}, and {bound}")
+
+
+def _put_later(store: Store, *arguments: Any) -> None:
+    """Not a method, since Cython cannot use a declared method of its own class as a value."""
+    store.postponed.append(functools.partial(store.put, *arguments))
 
 
 def _is_live(entry: Entry, now: float | None) -> bool:

@@ -36,7 +36,8 @@ class Ghosts:
     def add(self, key: object, entries: int) -> None:
         """`entries` is the number in the cache, which sets how many ghosts are kept."""
         self.evictions += 1
-        self.by_hash[key_hash := hash(key)] = batch = self.filling
+        key_hash = hash(key)
+        self.by_hash[key_hash] = batch = self.filling
         batch.hashes.append(key_hash)
         if self.evictions == batch.end:
             self.filling = Batch(self, batch.end, batch.end + min(LARGEST_BATCH, entries // 32 + 1))

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Hashable, Iterator
+from types import FunctionType
 from typing import Any, Final
 
 from .ghosts import Ghosts
@@ -94,6 +95,14 @@ class Holder:
         """Let tenants tie in a heap, whose names may not be comparable."""
         return False
 
+    def __hash__(self) -> int:
+        """A compiled class that can be compared inherits no hash."""
+        return object.__hash__(self)
+
+
+if isinstance(Holder.__hash__, FunctionType):  # a pure one does, and that is quicker
+    del Holder.__hash__
+
 
 class Room:
     """A part of the cache, which loses a page when it is the furthest over its target."""
@@ -105,4 +114,7 @@ class Room:
 
     def evict(self, requester: Holder | None) -> Page | None:
         """Remove a page, if one may go. `requester` is a tenant whose incoming page is charged here."""
+        raise NotImplementedError
+
+    def remove(self, page: Page) -> None:
         raise NotImplementedError

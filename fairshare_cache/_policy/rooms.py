@@ -68,12 +68,12 @@ class Rooms:
 
     def evict(self, requester: Holder, bound_for: Doorway | None, entries: int) -> Page:
         """Take a page out of its room, for one that is on its way to a doorway or else to be proven."""
-        quiet_doorway, room = self.doorways
+        room = self.doorways[LOUD]
         if (
             requester.barren > SCANNING_AFTER
             and bound_for is not None
             and room.size > self.least
-            and (quiet_doorway.size or self.proven[QUIET].size)
+            and (self.doorways[QUIET].size or self.proven[QUIET].size)
         ):
             # A scan pays for itself while anybody else could lose a page.
             oldest: Any = room.first
@@ -94,14 +94,16 @@ class Rooms:
         """The room that is furthest over its target, of those with a page that may go."""
         fullest, most = None, 0.0
         for room in self.all:
-            if room.size and room is not but:
-                excess = room.size - room.target
+            size = room.size
+            if size and room is not but:
+                excess = size - room.target
                 if fullest is None or excess > most:
                     fullest, most = room, excess
         return fullest
 
     def prove(self, page: Page) -> None:
-        page.stamp.remove(page)
+        doorway = page.stamp
+        doorway.remove(page)
         marking = self.proven[page.owner.side]
         marking.charge(page.owner, page.size)
         marking.add(page)
@@ -121,7 +123,8 @@ class Rooms:
         across = size / self.loudness.weight if side == LOUD else size * self.loudness.weight
         for giver in self.all:
             if giver is not taker:
-                _move(giver, taker, size if giver in (self.doorways[side], self.proven[side]) else across)
+                is_same_side = giver is self.doorways[side] or giver is self.proven[side]
+                _move(giver, taker, size if is_same_side else across)
 
 
 def _target(room: Room) -> float:

@@ -4,7 +4,7 @@ import argparse
 import re
 from typing import NoReturn
 
-from fairshare_cache import __version__
+from fairshare_cache import COMPILED, __version__
 
 from ._floods import FLOOD_KINDS
 from ._planner import DEFAULT_HEADROOM
@@ -26,7 +26,8 @@ def build_parser() -> argparse.ArgumentParser:
     parser = _Parser(
         prog="fairshare-cache", description="Try a cache on your own traffic, and choose its settings."
     )
-    parser.add_argument("--version", action="version", version=f"%(prog)s {__version__}")
+    build = "compiled" if COMPILED else "pure Python"
+    parser.add_argument("--version", action="version", version=f"%(prog)s {__version__} ({build})")
     commands = parser.add_subparsers(dest="command", required=True, metavar="{simulate,plan,inspect}")
 
     summary = "Replay a trace through ReservedCache, a shared LRU, an LRU per tenant and Belady's optimum."

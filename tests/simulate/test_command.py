@@ -8,7 +8,7 @@ from xml.etree import ElementTree
 import matplotlib
 import pytest
 
-from fairshare_cache import ReservedCache, __version__
+from fairshare_cache import COMPILED, ReservedCache, __version__
 
 AWKWARD_NAMES = [
     "[bold]x[/red]",
@@ -192,7 +192,8 @@ def test_a_mistake_never_shows_a_password(run, command):
 
 
 def test_version(run):
-    assert run("--version").out.startswith(f"fairshare-cache {__version__}")
+    build = "compiled" if COMPILED else "pure Python"
+    assert run("--version").out == f"fairshare-cache {__version__} ({build})\n"
 
 
 def test_progress_shows_on_a_terminal_and_stays_out_of_the_result(run, monkeypatch):

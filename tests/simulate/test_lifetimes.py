@@ -122,6 +122,8 @@ def test_writes_and_unanswered_misses_replay_as_they_happened(run):
         lambda cache: cache.invalidate_tag("tag"),
         lambda cache: cache.clear(),
         lambda cache: cache.pop(("a", 1)),
+        lambda cache: cache.touch(("a", 1), ttl=0),
+        lambda cache: cache.set(("a", 1), 2, ttl=0),
     ],
 )
 def test_every_kind_of_invalidation_is_replayed(run, invalidate):

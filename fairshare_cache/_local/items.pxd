@@ -1,0 +1,8 @@
+from .records cimport Entry, Tenant
+from .store cimport Store
+
+
+cdef class Items:
+    cdef public Store _store
+    cdef public dict _table
+    cdef public object _timer, _ttl, _tenant_of

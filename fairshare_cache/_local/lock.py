@@ -1,0 +1,26 @@
+"""The lock of a cache."""
+
+import threading
+from typing import TYPE_CHECKING
+
+
+class Lock:
+    """An `RLock` with its methods bound in advance, since binding them is half the cost of a `with`."""
+
+    __slots__ = ("__enter__", "__exit__", "_lock")
+
+    if TYPE_CHECKING:
+
+        def __enter__(self) -> bool: ...
+        def __exit__(self, *error: object) -> None: ...
+
+    def __init__(self) -> None:
+        self._lock = lock = threading.RLock()
+        self.__enter__, self.__exit__ = lock.__enter__, lock.__exit__  # type: ignore[assignment, method-assign]
+
+    def is_free(self) -> bool:
+        """Whether no thread holds it just now, not even this one."""
+        if self._lock._is_owned() or not self._lock.acquire(blocking=False):  # type: ignore[attr-defined]
+            return False
+        self._lock.release()
+        return True
