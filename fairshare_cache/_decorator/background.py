@@ -5,6 +5,7 @@ import contextvars
 import os
 import sys
 import threading
+from collections import Counter, OrderedDict, defaultdict
 from collections.abc import Hashable
 from typing import Any, Final
 
@@ -15,8 +16,10 @@ from .calls import Calls
 from .deadlock import enter_body, innermost
 from .loading import Loader
 from .signals import UNKNOWN_LOOP, is_asyncio
+from .source import POSITIONAL
 
 MOST_AT_ONCE: Final = 32
+_CONTAINERS: Final = (tuple, list, set, dict, OrderedDict, defaultdict, Counter)
 
 
 class Places:
@@ -64,8 +67,7 @@ class Background:
             return self._loader.skip_refresh(call)
         context = contextvars.copy_context()
         context.run(innermost.set, None)  # it holds up no body that its caller is within
-        # A proxy that goes by thread would stand for something else, or nothing, in the worker.
-        args, kwargs = tuple(map(_detached, args)), {name: _detached(each) for name, each in kwargs.items()}
+        args, kwargs = self._detach(args, kwargs)
         if call.loop is None:
             call.thread = 0
             if start_daemon(self._name, context.run, self._refresh, call, args, kwargs):
@@ -80,6 +82,14 @@ class Background:
                 return False
         _places.free(call)
         return self._loader.skip_refresh(call)
+
+    def _detach(self, args: tuple[Any, ...], kwargs: dict[str, Any]) -> tuple[Any, Any]:
+        """The caller may change a container and change it back, and a proxy may go by thread."""
+        parameters = self._calls.target.parameters
+        given = dict(zip([each.name for each in parameters if each.kind in POSITIONAL], args, strict=False))
+        kept = [each.default for each in parameters] + list(map((given | kwargs).get, self._calls.ignored))
+        copies = {id(each): each for each in kept if type(each) in _CONTAINERS}
+        return _detached((args, kwargs), copies)  # type: ignore[no-any-return]
 
     def _start_task(self, call: Call, refresh: Any, context: contextvars.Context) -> None:
         def ended(_: object) -> None:
@@ -134,10 +144,20 @@ class Background:
             )
 
 
-def _detached(argument: object) -> object:
+def _detached(value: Any, copies: dict[int, Any]) -> Any:
+    kind = type(value)
     with contextlib.suppress(Exception):  # an ignored proxy may stand for nothing
-        return settled(argument)
-    return argument
+        if kind not in _CONTAINERS:
+            return settled(value)
+        if id(value) not in copies:
+            if kind is tuple:
+                copies[id(value)] = tuple([_detached(each, copies) for each in value])
+            else:
+                copies[id(value)] = twin = value.copy()
+                for place in range(len(twin)) if kind is list else () if kind is set else list(twin):
+                    twin[place] = _detached(twin[place], copies)
+        return copies[id(value)]
+    return value
 
 
 def _after_fork() -> None:

@@ -53,6 +53,7 @@ class Calls:
         identify: Code | None,
     ) -> None:
         self.target = target
+        self.ignored = options.ignore
         parameters = target.parameters
         if not target.signature_is_exact:  # another decorator may be the one that supplies a keyword argument
             parameters = [

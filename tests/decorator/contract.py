@@ -4,6 +4,7 @@ A subclass provides the fixture `world`. Two sources with one name stand for two
 """
 
 import sys
+from collections import deque
 from contextvars import ContextVar
 
 import pytest
@@ -344,7 +345,8 @@ class Refreshing:
         assert source("d", 0) == 21
 
     def test_an_argument_changed_meanwhile_spoils_nobodys_entry(self, world, caplog):
-        source, argument = world.source(refresh_after=60, background=True), [1]
+        options = {"refresh_after": 60, "background": True, "key": lambda key: tuple(key)}
+        source, argument = world.source(**options), deque([1])  # which is not copied, as a list would be
         source("a", argument)
         world.advance(61)
         source.lead("a", argument).result(PATIENCE)

@@ -1,10 +1,12 @@
 """What the contract cannot say of refreshes: timers, pickles, memory, exit and fork."""
 
+import asyncio
 import os
 import pickle
 import subprocess
 import sys
 import threading
+from collections import OrderedDict
 from datetime import datetime, timedelta
 
 import pytest
@@ -92,6 +94,27 @@ def test_a_child_forked_during_a_refresh_starts_its_own(clock):
     assert function() == 0 and in_child(refreshed_in_child)
     release.set()
     until(lambda: function() == 60 and not function.cache._store.flights)
+
+
+@pytest.mark.parametrize("kind", [dict, OrderedDict])
+@pytest.mark.parametrize("options", [{"ignore": ["log"]}, {"key": lambda query: query["users"][0]}])
+async def test_a_caller_may_reuse_its_containers_during_a_refresh_in_the_background(clock, kind, options):
+    @reserved_cache(refresh_after=60, background=True, timer=clock, **options)
+    async def load(query, log):
+        await asyncio.sleep(0)
+        log.append(user := query["users"][0])
+        await asyncio.sleep(0)
+        return user, clock.now
+
+    query, log = kind(users=["alice"]), []
+    await load(query, log)
+    clock.now = 60
+    await load(query, log)
+    for user in "alice", "bob", "alice", "alice":
+        query["users"][0] = user
+        await asyncio.sleep(0)
+    assert await load(query, log) == ("alice", 60)
+    assert log == ["alice"] * (2 if "ignore" in options else 1)
 
 
 def test_a_refresh_that_is_interrupted_as_it_starts_gives_its_place_back(clock, monkeypatch):
