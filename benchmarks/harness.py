@@ -5,7 +5,10 @@ import statistics
 import time
 from collections.abc import Callable
 
+from fairshare_cache import COMPILED
+
 OURS = "fairshare-cache"
+BUILD = "The compiled build" if COMPILED else "The pure build"
 
 
 def race(
@@ -37,10 +40,9 @@ def verdict(measured: float, target: float | None) -> str:
     return "" if target is None else f"target {target:g}: {'met' if measured <= target else 'MISSED'}"
 
 
-def report(title: str, times: dict[str, list[float]], targets: dict[str, float]) -> None:
+def report(title: str, times: dict[str, list[float]]) -> None:
     print(f"{title}: {statistics.median(times[OURS]):,.0f} ns")
     for peer in times:
         if peer != OURS:
-            measured, theirs = ratio(times, peer), statistics.median(times[peer])
-            print(f"  {measured:5.2f} x {peer:28}{theirs:8,.0f} ns  {verdict(measured, targets.get(peer))}")
+            print(f"  {ratio(times, peer):5.2f} x {peer:28}{statistics.median(times[peer]):8,.0f} ns")
     print(flush=True)

@@ -5,6 +5,7 @@ python benchmarks/scale.py
 
 import argparse
 import gc
+import heapq
 import itertools
 import random
 import statistics
@@ -14,10 +15,9 @@ import time
 import tracemalloc
 
 import cachetools
-import cachetools.func
-from harness import OURS, race, verdict
+from harness import BUILD, OURS, race
 
-from fairshare_cache import ReservedCache, reserved_cache
+from fairshare_cache import ReservedCache
 
 LRU = "cachetools.LRUCache"
 MAPPINGS = {OURS: ReservedCache, LRU: cachetools.LRUCache}
@@ -52,31 +52,40 @@ def allocated(build) -> int:
     return size
 
 
-def memory():
-    print("Bytes per entry, after the cache has turned over twice (the mapping's keys are not counted)")
-    for entries in 1_000, 100_000:
-        keys = list(itertools.islice(keys_for(10), 3 * entries))
+def read_through(cache, keys):
+    for key in keys:
+        if cache.get(key) is None:
+            cache[key] = 0
 
-        def mapping(kind, keys=keys, entries=entries):
+
+def scan(entries):
+    return [("scanner", number) for number in range(4 * entries)]
+
+
+def mixed(entries):
+    """A loud tenant and ten quiet ones, so that all four rooms evict and keep ghosts."""
+    rng, names = random.Random(0), [f"tenant-{number}" for number in range(10)]
+    return [
+        ("loud", rng.randrange(3 * entries))
+        if step % 2
+        else (names[step // 2 % 10], rng.randrange(entries // 4))
+        for step in range(12 * entries)
+    ]
+
+
+def memory():
+    print("Bytes per entry, without its key and value")
+    for traffic, entries in itertools.product((scan, mixed), (1_000, 10_000, 100_000)):
+        keys = traffic(entries)
+
+        def build(kind, keys=keys, entries=entries):
             cache = kind(entries)
-            use_all(cache, keys)
+            read_through(cache, keys)
             return cache
 
-        def memoizer(decorator, keys=keys):
-            function = decorator(lambda org, item: 0)
-            for org, item in keys:
-                function(org, item), function(org, item), function(org, item)
-            return function
-
-        ours, theirs = (allocated(lambda kind=kind: mapping(kind)) / entries for kind in MAPPINGS.values())
+        ours, theirs = (allocated(lambda kind=kind: build(kind)) / entries for kind in MAPPINGS.values())
         print(
-            f"  {entries:7,} entries: {ours:.0f} against {theirs:.0f}, {ours / theirs:.2f} x {LRU}", end="  "
-        )
-        print(verdict(ours / theirs, 1.5))
-        decorators = reserved_cache(entries, tenant="org"), cachetools.func.lru_cache(entries)
-        ours, theirs = (allocated(lambda each=each: memoizer(each)) / entries for each in decorators)
-        print(
-            f"  {'as a decorator':>15}: {ours:.0f} against {theirs:.0f}, {ours / theirs:.2f} x its lru_cache"
+            f"  {traffic.__name__:5} {entries:7,}: {ours:.0f} against {theirs:.0f}, {ours / theirs:.2f} x LRU"
         )
 
 
@@ -111,36 +120,36 @@ def growth():
         slowdown[name] = large / small
         print(f"  {name:20} {small:,.0f} to {large:,.0f} ns, {slowdown[name]:.2f} times")
     relative = slowdown[OURS] / slowdown[LRU]
-    print(f"  {relative:.2f} x LRU's slow-down  {verdict(relative, 2)}")
+    print(f"  {relative:.2f} x LRU's slow-down")
 
 
 def slowest():
     """Timed in processor time, so that a pause of the whole process does not count."""
-    print("The slowest of 2,500,000 stores and their hits at the large size, without the collector")
+    print("The slowest lookups and stores, with one tenant per key in 200,000 entries and no collector")
+    entries, clock = 200_000, time.thread_time_ns
+    caches = {
+        "automatic": lambda: ReservedCache(entries, tenant_of=abs, seed=0),
+        "default_reserve=0": lambda: ReservedCache(entries, tenant_of=abs, default_reserve=0, seed=0),
+        LRU: lambda: cachetools.LRUCache(entries),
+    }
     gc.disable()
-    for name, kind in MAPPINGS.items():
-        cache, keys, rng = kind(LARGE), keys_for(LARGE_TENANTS), random.Random(0)
-        recent = list(itertools.islice(keys, LARGE))
-        use_all(cache, recent)
-        stores, worst, clock = [], [], time.thread_time_ns
-        idle = statistics.median(-clock() + clock() for _ in range(1000))
-        for position, key in enumerate(itertools.islice(keys, 2_500_000)):
-            recent[position % LARGE] = key
-            earlier = recent[(position - int(LARGE * rng.random() ** 4)) % LARGE]
+    for name, new_cache in caches.items():
+        cache, rng, stores, worst = new_cache(), random.Random(0), [], []
+        store_all(cache, range(entries))
+        for _ in range(3 * entries):
+            key = rng.randrange(2 * entries)
             start = clock()
-            cache[key] = 0
+            found = cache.get(key)
             middle = clock()
-            cache.get(earlier), cache.get(earlier)
-            end = clock()
-            if position % 100 == 0:
-                stores.append(middle - start - idle)
-            if end - start > 500_000:
-                worst.append(max(middle - start, end - middle))
+            if found is None:
+                cache[key] = 0
+                stores.append(clock() - middle)
+            if middle - start > 100_000:
+                worst.append(middle - start)
         ordinary = statistics.median(stores)
-        listed = ", ".join(
-            f"{each / 1e6:.0f} ms ({each / ordinary:,.0f})" for each in sorted(worst)[::-1][:5]
-        )
-        print(f"  {name:20} {listed}; in brackets, stores of {ordinary:,.0f} ns")
+        pauses = heapq.nlargest(12, worst + stores)
+        print(f"  {name:20} {pauses[0] / 1e6:.0f} ms; in stores of {ordinary:,.0f} ns:", end=" ")
+        print(", ".join(f"{each / ordinary:,.0f}" for each in pauses))
         del cache
         gc.collect()
     gc.enable()
@@ -161,6 +170,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--only", nargs="+", choices=[part.__name__ for part in parts])
     only = parser.parse_args().only
+    print(f"{BUILD}\n")
     for part in parts:
         if not only or part.__name__ in only:
             part()

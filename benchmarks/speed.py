@@ -5,13 +5,12 @@ python benchmarks/speed.py [orm-busy.csv.xz]
 
 import argparse
 import asyncio
-import collections
 import functools
 import itertools
 import platform
 import random
-import sys
 import threading
+import time
 from importlib.metadata import version
 
 import async_lru
@@ -19,7 +18,7 @@ import cachebox
 import cachetools
 import cachetools.func
 import theine
-from harness import OURS, race, report
+from harness import BUILD, OURS, race, report
 
 from fairshare_cache import ReservedCache, reserved_cache
 from fairshare_cache.simulate import read_trace
@@ -89,8 +88,7 @@ def memoizers():
 
 
 def decorator_hit(options):
-    targets = {"cachetools.cached": 0.4, "cachebox.cached": 0.5, "functools.lru_cache": 2.2}
-    report("Decorator hit", race(drive(call_all, memoizers(), HITS), len(HITS), options.rounds), targets)
+    report("Decorator hit", race(drive(call_all, memoizers(), HITS), len(HITS), options.rounds))
 
 
 def async_hit(options):
@@ -104,7 +102,7 @@ def async_hit(options):
         drivers = drive(await_all, contenders, HITS)
         runs = {name: lambda driver=driver: runner.run(driver()) for name, driver in drivers.items()}
         times = race(runs, len(HITS), options.rounds)
-    report("Async hit", times, {"cachebox.cached": 0.5, "async_lru.alru_cache": 0.25})
+    report("Async hit", times)
 
 
 def ttl_hit(options):
@@ -114,7 +112,7 @@ def ttl_hit(options):
         "cachebox.cached": cachebox.cached(cachebox.TTLCache(MAXSIZE, 3600))(body),
     }
     times = race(drive(call_all, contenders, HITS), len(HITS), options.rounds)
-    report("Hit with a ttl", times, {"cachetools.func.ttl_cache": 0.4})
+    report("Hit with a ttl", times)
 
 
 def method_hit(options):
@@ -132,7 +130,7 @@ def method_hit(options):
 
     contenders = {OURS: Ours(), "cachetools.cachedmethod": Theirs()}
     times = race(drive(call_method, contenders, HITS), len(HITS), options.rounds)
-    report("Method hit", times, {"cachetools.cachedmethod": 0.8})
+    report("Method hit", times)
 
 
 def mappings():
@@ -148,13 +146,13 @@ def mappings():
 
 def mapping_hit(options):
     times = race(drive(read_all, mappings(), HITS), len(HITS), options.rounds)
-    report("cache[key] hit", times, {"cachetools.LRUCache": 0.8})
+    report("cache[key] hit", times)
 
 
 def store(options):
     keys = [(TENANTS[number % 10], number) for number in range(MAXSIZE, MAXSIZE + 20_000)]
     times = race(drive(store_next, mappings(), itertools.repeat(keys)), len(keys), options.rounds)
-    report("Store with eviction", times, {"cachetools.LRUCache": 2.0})
+    report("Store with eviction", times)
 
 
 def replay(options):
@@ -172,7 +170,7 @@ def replay(options):
         name: [sum(each[start : start + len(slices)]) for start in range(0, len(each), len(slices))]
         for name, each in race(runs, len(keys), 3 * len(slices)).items()
     }
-    report("Trace replayed through the decorator", times, {"cachetools.func.lru_cache": 0.6})
+    report("Trace replayed through the decorator", times)
 
 
 def threads(options):
@@ -189,44 +187,21 @@ def threads(options):
         contenders = memoizers()
         del contenders["cachetools.cached"]  # not safe between threads without a lock
         runs = {name: functools.partial(in_eight_threads, each, keys) for name, each in contenders.items()}
-        report(f"Eight threads, {title}", race(runs, 8 * len(keys), max(3, options.rounds // 5)), {})
-
-
-def profile(options):
-    """Count bytecodes by function. Unlike a timing profiler, this does not inflate small functions."""
-
-    def count(title, run, operations):
-        counts = collections.Counter()
-
-        def trace(frame, event, argument):
-            frame.f_trace_opcodes = True
-            counts[frame.f_code.co_qualname] += event == "opcode"
-            return trace
-
-        sys.settrace(trace)
-        run()
-        sys.settrace(None)
-        top = ", ".join(f"{name} {total / operations:.0f}" for name, total in counts.most_common(9))
-        print(f"Bytecodes, {title}: {counts.total() / operations:.0f}\n  {top}")
-
-    keys = [(TENANTS[number % 10], number) for number in range(MAXSIZE, MAXSIZE + 20_000)]
-    for name, cache in list(mappings().items())[:2]:
-        count(f"store in {name}", functools.partial(store_next, cache, iter([keys])), len(keys))
-    if options.trace is not None:
-        keys = [request[:2] for request in itertools.islice(read_trace(options.trace, sizes=False), 50_000)]
-        for name in OURS, "cachetools.func.lru_cache":
-            count(f"replay in {name}", functools.partial(call_all, memoizers()[name], keys), len(keys))
+        report(
+            f"Eight threads, {title}",
+            race(runs, 8 * len(keys), max(3, options.rounds // 5), time.perf_counter_ns),
+        )
 
 
 def main() -> None:
-    parts = [decorator_hit, async_hit, ttl_hit, method_hit, mapping_hit, store, replay, threads, profile]
+    parts = [decorator_hit, async_hit, ttl_hit, method_hit, mapping_hit, store, replay, threads]
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("trace", nargs="?")
     parser.add_argument("--rounds", type=int, default=25)
     parser.add_argument("--only", nargs="+", choices=[part.__name__ for part in parts])
     options = parser.parse_args()
     peers = ", ".join(f"{name} {version(name)}" for name in ("cachetools", "cachebox", "theine", "async-lru"))
-    print(f"Python {platform.python_version()}, {peers}\n")
+    print(f"{BUILD}, Python {platform.python_version()}, {peers}\n")
     for part in parts:
         if not options.only or part.__name__ in options.only:
             part(options)
