@@ -45,7 +45,7 @@ class LiveValues(ValuesView[V]):
 
 def _get(self: Any, key: Any, default: Any = None) -> Any:
     if key not in self:
-        self._count_miss(key)
+        self._count_miss_of_key(key)
         return default
     try:
         return self[key]
@@ -61,7 +61,7 @@ def _pop(self: Any, key: Any, default: Any = UNSET) -> Any:
             return value
     except KeyError:
         pass
-    self._forget(key)  # a load of it may be in flight
+    self._beat_load_of_key(key)  # a load of it may be in flight
     if default is UNSET:
         raise KeyError(key)
     return default

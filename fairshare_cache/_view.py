@@ -18,7 +18,7 @@ ShortKey = Callable[[Any], Any]
 
 
 class ViewKeys:
-    """How a view's keys correspond to its cache's, which must have `_tenant_of` and `_owner_of`."""
+    """How a view's keys correspond to its cache's, which must have `_tenant_of` and `_owner_of_key`."""
 
     def __init__(self, cache: Any, tenant: Hashable | ContextVar[Any]) -> None:
         self.cache = cache
@@ -47,12 +47,12 @@ class ViewKeys:
         tenant = self.tenant
         if not self._passes_keys(tenant):
             return tenant, key
-        return key if self.cache._owner_of(key) in (tenant,) else UNSET
+        return key if self.cache._owner_of_key(key) in (tenant,) else UNSET
 
     def _storable_key(self, key: object) -> Any:
         full_key = self._full_key(key)
         if full_key is UNSET:
-            owner = self.cache._owner_of(key)
+            owner = self.cache._owner_of_key(key)
             raise TenantError(f"the key {key!r} belongs to the tenant {owner!r}, not to {self.tenant!r}")
         return full_key
 
@@ -152,11 +152,11 @@ class TenantView(ViewKeys, MutableMapping[K, V]):
 
     def clear(self) -> None:
         """Remove all the tenant's entries, whatever their keys."""
-        self.cache._clear_tenant(self.tenant)
+        self.cache._clear_for_view(self.tenant)
 
     def stats(self) -> Stats:
         """Return the statistics of all the tenant's entries, whatever their keys."""
-        stats: Stats = self.cache._stats_of(self.tenant)
+        stats: Stats = self.cache._stats_for_view(self.tenant)
         return stats
 
     def __contains__(self, key: object) -> bool:

@@ -140,8 +140,9 @@ def test_cancelled_deadlines_do_not_pile_up(clock):
 def test_ttl_and_timer_are_read_only_unless_a_subclass_has_its_own(clock):
     class Own(ReservedCache):
         def __init__(self):
-            self.ttl = "its own"
-            super().__init__(1, ttl=5)
+            self.ttl, self.timer = "its own", clock
+            super().__init__(1, ttl=5, timer=self.timer)
+            del self.timer
 
     cache = ReservedCache(1, ttl=timedelta(seconds=5), timer=clock)
     assert (cache.ttl, cache.timer, Own().ttl) == (timedelta(seconds=5), clock, "its own")

@@ -284,3 +284,19 @@ def test_dropped_caches_leave_no_thread_or_memory():
     gc.collect()
     assert not any(reference() for reference in references)
     assert threading.active_count() <= threads
+
+
+@pytest.mark.parametrize(
+    "name", ["_lifetime", "_rewrite", "_owner_of", "_forget", "_count_miss", "_clear_tenant", "_stats_of"]
+)
+def test_a_subclass_may_have_private_names_of_its_own(name):
+    class Own(ReservedCache):
+        def __getitem__(self, key):
+            return super().__getitem__(key)
+
+    setattr(cache := Own(4), name, "its own")
+    view = cache.for_tenant("a")
+    view.set(1, "one")
+    assert (view.get(2), view.pop(2, None), view.touch(1), view.stats().entries) == (None, None, True, 1)
+    view.clear()
+    assert not cache and cache.for_tenant(SHARED).get("key") is None

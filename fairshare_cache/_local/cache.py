@@ -50,7 +50,13 @@ class _Setting:
         self.name = name
 
     def __get__(self, cache: object, owner: type | None = None) -> Any:
-        return self if cache is None else vars(cache).get(self.name, getattr(cache, self.source))
+        if cache is None:
+            return self
+        return getattr(cache, self.source) if (own := vars(cache).get(self.name, UNSET)) is UNSET else own
+
+    def __delete__(self, cache: object) -> None:
+        if vars(cache).pop(self.name, UNSET) is UNSET:
+            raise AttributeError(self.name)
 
     def __set__(self, cache: object, value: object) -> None:
         if type(cache) is ReservedCache:
@@ -162,11 +168,11 @@ class ReservedCache(Items, Cache[K, V], Generic[K, V]):
 
     def set(self, key: K, value: V, *, ttl: Lifetime = UNSET, tags: Iterable[str] = ()) -> None:
         """Store a value with a lifetime or tags of its own. With `ttl=None` it never expires."""
-        self._store.put(key, value, self._owner_of(key), self._lifetime(ttl), None, checked_tags(tags))
+        self._store.put(key, value, self._owner_of_key(key), self.__lifetime(ttl), None, checked_tags(tags))
 
     def add(self, key: K, value: V, *, ttl: Lifetime = UNSET, tags: Iterable[str] = ()) -> bool:
         """Store a value unless the key has one, and return whether it was stored."""
-        tenant, lifetime = self._owner_of(key), self._lifetime(ttl)
+        tenant, lifetime = self._owner_of_key(key), self.__lifetime(ttl)
         return (
             self._store.put(key, value, tenant, lifetime, None, checked_tags(tags), instead_of=None) is None
         )
@@ -174,17 +180,17 @@ class ReservedCache(Items, Cache[K, V], Generic[K, V]):
     def setdefault(self, key: K, default: V = None) -> V:  # type: ignore[assignment]
         value: V = self.get(key, UNSET)
         if value is UNSET:
-            rival = self._store.put(key, default, self._owner_of(key), self._ttl, instead_of=None)
+            rival = self._store.put(key, default, self._owner_of_key(key), self._ttl, instead_of=None)
             value = default if rival is None else rival.value
         return value
 
     def touch(self, key: K, *, ttl: Lifetime = UNSET) -> bool:
         """Give an entry a new lifetime from now, and return whether there was one."""
-        return self._rewrite(key, lambda value: value, self._lifetime(ttl)) is not UNSET
+        return self.__rewrite(key, lambda value: value, self.__lifetime(ttl)) is not UNSET
 
     def modify(self, key: K, function: Callable[[V], V]) -> V:
         """Replace a value with `function(value)` atomically, and return that. A race calls it again."""
-        value: V = self._rewrite(key, function, SAME_LIFETIME)
+        value: V = self.__rewrite(key, function, SAME_LIFETIME)
         if value is UNSET:
             raise KeyError(key)
         return value
@@ -356,10 +362,10 @@ class ReservedCache(Items, Cache[K, V], Generic[K, V]):
         copy.__setstate__(self.__getstate__())
         return copy
 
-    def _lifetime(self, ttl: Lifetime) -> CheckedLifetime:
+    def __lifetime(self, ttl: Lifetime) -> CheckedLifetime:
         return self._ttl if ttl is UNSET else checked_lifetime(ttl)
 
-    def _rewrite(self, key: K, function: Callable[[V], V], ttl: CheckedLifetime) -> Any:
+    def __rewrite(self, key: K, function: Callable[[V], V], ttl: CheckedLifetime) -> Any:
         store = self._store
         while (old := store.peek(key)) is not None:
             value, tags = function(old.value), store.contents.tags.of.get(old, ())
@@ -371,10 +377,10 @@ class ReservedCache(Items, Cache[K, V], Generic[K, V]):
         self._store.expire()
         return removal.invalidate_tag(self._store, checked_tag(tag), settled(tenant)) or 0
 
-    def _count_miss(self, key: object) -> None:
-        self._store.miss(key, self._owner_of(key))
+    def _count_miss_of_key(self, key: object) -> None:
+        self._store.miss(key, self._owner_of_key(key))
 
-    def _forget(self, key: object) -> None:
+    def _beat_load_of_key(self, key: object) -> None:
         removal.take(self._store, key)
 
     def _pairs(self) -> list[tuple[K, V]]:
@@ -386,7 +392,7 @@ class ReservedCache(Items, Cache[K, V], Generic[K, V]):
     def _entries_of(self, function: Function) -> Entries:
         return LocalEntries(self._store, self._ttl, function)
 
-    def _owner_of(self, key: object) -> Hashable:
+    def _owner_of_key(self, key: object) -> Hashable:
         return tenant_of_key(key, self._tenant_of)
 
     def _pairs_of(self, tenant: Hashable, *, with_values: bool) -> list[tuple[K, V]]:
@@ -405,11 +411,11 @@ class ReservedCache(Items, Cache[K, V], Generic[K, V]):
         """`tenant_of` is not applied to a function's keys, so a view could not find those again."""
         return self._tenant_of is None or entry.scope is None
 
-    def _clear_tenant(self, tenant: Hashable) -> None:
+    def _clear_for_view(self, tenant: Hashable) -> None:
         self._store.expire()
         removal.clear(self._store, settled(tenant))
 
-    def _stats_of(self, tenant: Hashable) -> Stats:
+    def _stats_for_view(self, tenant: Hashable) -> Stats:
         self._store.expire()
         with self._store.lock:
             return self._store.roster.stats_of(tenant)

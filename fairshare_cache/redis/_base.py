@@ -134,7 +134,7 @@ class CacheBase(Generic[K, V]):
         name = shared_name(function, self._functions)
         return FunctionEntries(self._table, self._leases, self._driver, name, function)
 
-    def _owner_of(self, key: object) -> Hashable:
+    def _owner_of_key(self, key: object) -> Hashable:
         return self._keys.owner(key)
 
     def _opening(self, **settings: Any) -> Steps[None]:

@@ -188,13 +188,13 @@ class RedisReservedCache(CacheBase[K, V], Cache[K, V], Generic[K, V]):
     def _pop_first_of(self, tenant: Hashable, short_key: ShortKey) -> Any:
         return self._driver.run(self._bulk.pop_first_of(tenant, short_key))
 
-    def _clear_tenant(self, tenant: Hashable) -> None:
+    def _clear_for_view(self, tenant: Hashable) -> None:
         self._driver.run(self._bulk.clear(tenant))
 
     def _invalidate_tag(self, tag: str, tenant: Hashable) -> int:
         return self._driver.run(self._bulk.invalidate_tag(tag, tenant))
 
-    def _stats_of(self, tenant: Hashable) -> Stats:
+    def _stats_for_view(self, tenant: Hashable) -> Stats:
         return self._driver.run(_statistics.of_tenant(self._server, self._keys.tenant(tenant)))
 
 
