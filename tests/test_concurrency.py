@@ -8,6 +8,7 @@ import random
 import signal
 import sys
 import threading
+import time
 
 import pytest
 
@@ -210,3 +211,25 @@ def test_real_interrupts_leave_the_bookkeeping_whole():
         return all(flight.done for flight in function.cache._store.flights.values())
 
     assert in_child(child)
+
+
+@pytest.mark.usefixtures("frequent_switches")
+def test_a_delete_finds_its_entry_while_the_cache_is_being_repaired():
+    cache, done = ReservedCache(300), threading.Event()
+    fill(cache, "a", 200)
+
+    def repair():
+        while not done.is_set():
+            with cache._store.lock:
+                cache._store.contents.rebuild()
+            time.sleep(0)
+
+    repairing = in_thread(repair)
+    try:
+        for _ in range(200):
+            cache["b", 0] = "stale"
+            time.sleep(0)
+            assert cache.pop(("b", 0), None) == "stale"
+    finally:
+        done.set()
+        repairing.result(PATIENCE)

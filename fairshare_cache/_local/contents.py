@@ -104,7 +104,6 @@ class Contents:
     def rebuild(self) -> None:
         """Start again from the table, after a change was cut short. Every entry then counts as proven."""
         entries, tags, tenants = list(self.table.values()), self.tags.of, self.roster.tenants
-        self.table.clear()
         self.deadlines, self.tags = Deadlines(), TagIndex()
         self.policy.restart()
         for scope in {entry.scope for entry in entries} | {entry.scope for entry, _ in self.removed}:
@@ -113,10 +112,10 @@ class Contents:
         for entry in entries:
             entry.stamp = entry.ahead = entry.behind = entry.older = entry.younger = None
             if entry.index >= 0 and tenants.get(entry.owner.name) is entry.owner:
-                self.table[entry.key] = entry
                 self.index(entry, tags.get(entry, ()))
                 self.policy.adopt(entry)
-            else:
+            else:  # the others stay in the table throughout, or a delete could miss one
+                del self.table[entry.key]
                 entry.index = -1
         self.roster.resume()
         self.release_victims(self.policy.shrink(), None)
