@@ -3,7 +3,7 @@ cimport cython
 from .ghosts cimport Ghosts
 
 
-# Without the trashcan, freeing a chain of newcomers would take a C frame for each.
+# Newcomers form chains as long as the cache. The trashcan bounds the C stack in whatever order they are freed.
 @cython.trashcan(True)
 cdef class Page:
     cdef public object key, size, stamp
