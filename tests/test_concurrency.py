@@ -117,7 +117,7 @@ def test_finalizers_may_use_the_cache_in_the_middle_of_a_change():
         for key in range(40):
             cache["a", "doomed"] = 0
             Garbage()
-            cache["b", Collecting(key)] = 0
+            cache[Collecting(key)] = 0  # not in a tuple, which remembers its hash from Python 3.14
             assert ("a", "doomed") not in cache and ("a", "from finalizer") in cache
     finally:
         gc.enable()

@@ -9,7 +9,7 @@ import time
 
 import pytest
 
-# The rest need a server, another process, or a library that is not pure Python.
+# The rest need a server, another process, a library that is not pure Python, a deep C stack or minutes.
 FILES = [
     "tests/decorator/test_keys.py",
     "tests/decorator/test_methods.py",
@@ -18,11 +18,18 @@ FILES = [
     "tests/decorator/test_refreshing.py",
     "tests/decorator/test_results.py",
     "tests/decorator/test_tasks.py",
+    "tests/reference/test_classical.py",
+    "tests/reference/test_errata.py",
+    "tests/reference/test_interface.py",
+    "tests/simulate/test_simulation.py",
+    "tests/test_automatic_reserves.py",
     "tests/test_changing_keys.py",
+    "tests/test_concurrency.py",
     "tests/test_contract.py",
     "tests/test_lifetimes.py",
     "tests/test_mapping.py",
     "tests/test_pickling.py",
+    "tests/test_recording.py",
     "tests/test_settings.py",
     "tests/test_state_machine.py",
 ]
