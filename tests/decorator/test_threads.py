@@ -112,12 +112,17 @@ def test_an_invalidation_by_a_finalizer_beats_the_store_that_it_interrupts():
 
     class Interrupting:
         def __hash__(self):
-            if runs == ["ran"] and function.cache._store.busy:
-                runs.append("invalidated")
-                function.cache_invalidate(self)
             return 0
 
+        def __eq__(self, other):
+            if runs == ["ran"] and function.cache._store.busy:
+                runs.append("invalidated")
+                function.cache_invalidate(argument)
+            return self is other
+
     function = reserved_cache(lambda argument: runs.append("ran"))
+    function(Interrupting())  # for the next store to compare its key with
+    runs.clear()
     function(argument := Interrupting()), function(argument)
     assert runs == ["ran", "invalidated", "ran"]
 

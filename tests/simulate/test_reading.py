@@ -4,6 +4,7 @@ import gzip
 import io
 import json
 import lzma
+import sys
 import tracemalloc
 from pathlib import Path
 from uuid import UUID
@@ -130,7 +131,8 @@ FAULTS = [
     (CLEAN, {"encoding": "rot13"}, "not a known text encoding"),
     (JSON_LINES + '{"tenant": "a", "ke', {}, "row 4: not a JSON object"),
     (JSON_LINES[3:], {}, "row 1: not a JSON object"),
-    (JSON_LINES + "[" * 50_000, {}, "row 4: .*too deep"),
+    # From Python 3.14, how deep is too deep depends on the size of the C stack.
+    (JSON_LINES + "[" * 50_000, {}, f"row 4: .*{'too deep' if sys.version_info < (3, 14) else 'not a JSON'}"),
     (JSON_LINES + '{"tenant": null, "key": 1}', {}, "row 4: the tenant is empty"),
     (JSON_LINES + '{"tenant": "a"}', {}, "row 4: no field is named 'key'"),
     (JSON_LINES + '{"tenant": "a", "Tenant": "b", "key": 1}', {}, "row 4: more than one field"),
