@@ -26,8 +26,9 @@ test-compiled: $(VENV)/.has-test $(COMPILED)/fairshare_cache
 	cp -R tests docs examples benchmarks pyproject.toml hatch_build.py LICENSE *.md $(COMPILED)
 	cd $(COMPILED) && PYTHONPATH=$(COMPILED) $(abspath $(BIN))/python -m pytest $(TESTS)
 
-test-valkey: $(VENV)/.has-test $(VENV)/.has-test-valkey
-	FAIRSHARE_TEST_SERVER=valkey $(BIN)/python -m pytest $(patsubst %,tests/redis/test_%.py,contract faults recovery)
+test-valkey: $(VENV)/.has-test
+	FAIRSHARE_REQUIRE_REDIS=1 FAIRSHARE_TEST_SERVER=valkey-server \
+		$(BIN)/python -m pytest $(patsubst %,tests/redis/test_%.py,contract faults recovery)
 
 # The redis-py that pyproject.toml gives as the least, in a folder that hides the installed one.
 test-oldest-redis: $(VENV)/.has-test
@@ -39,13 +40,13 @@ test-oldest-cachetools: $(VENV)/.has-test
 	PYTHONPATH=$(abspath $(VENV))/oldest-cachetools $(BIN)/python -m pytest tests/decorator/test_migrating.py \
 		$(patsubst %,tests/test_%.py,mapping contract lifetimes pickling builds docs) tests/redis/test_contract.py
 
-# Python 3.14, as npm's pyodide has it. Only pure Python packages can be imported there.
-test-pyodide: $(VENV)/.has-test-pyodide
-	$(BIN)/npm install --silent --prefix $(VENV)/pyodide pyodide@314
+# Only pure Python packages can be imported in Pyodide.
+test-pyodide: $(VENV)/.has-core
+	npm install --silent --prefix $(VENV)/pyodide pyodide@314
 	$(INSTALL) --upgrade --target $(VENV)/pyodide/site-packages --python-version 3.14 --platform any --only-binary :all: \
 		cachetools typing-extensions pytest pytest-asyncio hypothesis anyio freezegun
 	$(INSTALL) --upgrade --target $(VENV)/pyodide/site-packages django flask-login  # MarkupSafe falls back to pure Python
-	$(BIN)/node tests/pyodide/run.mjs $(VENV)/pyodide
+	node tests/pyodide/run.mjs $(VENV)/pyodide
 
 test-dist: dist
 	$(BIN)/python -m tests.try_artefacts dist
@@ -64,7 +65,8 @@ lint: $(VENV)/.has-test $(VENV)/.has-lint
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy fairshare_cache tests/typing
-	$(BIN)/pyright --pythonpath $(BIN)/python
+	npm install --silent --prefix $(VENV)/pyright pyright
+	$(VENV)/pyright/node_modules/.bin/pyright --pythonpath $(BIN)/python
 	$(BIN)/python -m tests.redis.lint_scripts
 
 bench: $(VENV)/.has-bench $(COMPILED)/fairshare_cache

@@ -11,16 +11,16 @@ if os.environ.get("FAIRSHARE_REQUIRE_REDIS") != "1":
 from fairshare_cache.redis import AsyncRedisReservedCache, RedisReservedCache, _scripts
 
 from .audit import Shard, audit
-from .servers import Server, cluster_of, program
+from .servers import PROGRAM, Server, cluster_of
 from .tools import SECRET
 
 
 @pytest.fixture(scope="session")
 def installed():
-    if shutil.which(program()) is None:
+    if shutil.which(PROGRAM) is None:
         if os.environ.get("FAIRSHARE_REQUIRE_REDIS") == "1":
-            pytest.fail("redis-server is not installed, and FAIRSHARE_REQUIRE_REDIS=1")
-        pytest.skip("redis-server is not installed")
+            pytest.fail(f"{PROGRAM} is not installed, and FAIRSHARE_REQUIRE_REDIS=1")
+        pytest.skip(f"{PROGRAM} is not installed")
 
 
 @pytest.fixture(scope="session")
