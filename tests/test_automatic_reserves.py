@@ -184,6 +184,13 @@ def test_ghosts_are_bounded_by_the_entries():
     assert 50 < len(rooms.ghost_of) <= sum(ghosts.listed + 4 for ghosts in rooms.ghosts) < 250
 
 
+def test_four_busy_rooms_keep_about_one_ghost_for_each_entry():
+    cache, rng = ReservedCache(1000, seed=0), random.Random(0)
+    for number in range(20_000):
+        request(cache, ("loud", rng.randrange(3000)) if number % 2 else (number % 20, rng.randrange(250)))
+    assert 900 < len(cache._store.policy.rooms.ghost_of) < 1100
+
+
 @pytest.mark.skipif(sys.platform == "emscripten", reason="needs processes")
 def test_a_seed_repeats_in_a_process_with_other_hashes():
     program = """if True:

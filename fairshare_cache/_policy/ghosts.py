@@ -50,7 +50,8 @@ class Ghosts:
         if not self.of_doorway:
             return 4 * self.listed > entries
         live = self.listed - min(self.returned, entries // 4)
-        return 2 * live > entries or (4 * live > entries and 4 * len(self.by_hash) > 5 * entries)
+        # With more ghosts than entries, their dict would be a size larger than the table's.
+        return 2 * live > entries or (4 * live > entries and len(self.by_hash) > entries)
 
     def _forget_oldest(self, entries: int) -> None:
         by_hash = self.by_hash

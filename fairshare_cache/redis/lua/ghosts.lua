@@ -15,7 +15,7 @@ local function has_too_many(ghosts, of_doorway, population)
     return 4 * ghosts.listed > population
   end
   local live = ghosts.listed - math.min(ghosts.returned, math.floor(population / 4))
-  return 2 * live > population or (4 * live > population and 4 * rooms().ghosts > 5 * population)
+  return 2 * live > population or (4 * live > population and rooms().ghosts > population)
 end
 
 local function push_batch(number, ghosts, batch)
