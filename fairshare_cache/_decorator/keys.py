@@ -15,6 +15,7 @@ MOST_REPEATED_ITEMS: Final = 1_000_000
 
 _PLAIN: Final = frozenset({type(None), bool, int, float, str, bytes})
 _MUTABLE: Final = frozenset({list, dict, set})
+_BEING_COPIED: Final = (None, 0, None)
 _class_of: Final = operator.attrgetter("__class__")
 
 
@@ -43,9 +44,7 @@ class KeyFreezer:
         except (TypeError, RecursionError) as error:
             if value is default:
                 return Frozen("default", None)
-            cause = (
-                "it contains itself or is nested too deeply" if isinstance(error, RecursionError) else error
-            )
+            cause = "it is nested too deeply" if isinstance(error, RecursionError) else error
             raise TypeError(
                 f"{self.function} cannot be cached on the argument {label}: {cause}. "
                 "Pass a hashable value, name it in ignore=, or give key="
@@ -87,8 +86,12 @@ class _Copier:
                     raise
             else:
                 return value  # type: ignore[no-any-return]
-        if (known := self.copies.get(id(value))) is not None:
+        known = self.copies.get(id(value))
+        if known is _BEING_COPIED:
+            raise TypeError("it contains itself")
+        if known is not None:
             return self._again(known[0], known[1])
+        self.copies[id(value)] = _BEING_COPIED
         before = self.items
         item = self._typed if self.typed else self.frozen
         kind = value.__class__  # which, unlike `type`, sees through a proxy

@@ -1,5 +1,7 @@
 import functools
 import inspect
+import subprocess
+import sys
 import traceback
 from collections import OrderedDict
 from contextvars import ContextVar
@@ -98,6 +100,21 @@ def test_an_unhashable_argument_is_named(cached):
         with pytest.raises(TypeError, match=name):
             function(*args, **kwargs)
     assert not function.loads
+
+
+def test_a_container_that_holds_itself_is_refused_under_any_recursion_limit():
+    program = """
+import sys
+from fairshare_cache import reserved_cache
+
+sys.setrecursionlimit(1_000_000)
+loop = []
+loop.append({"inner": (loop,)})
+reserved_cache(lambda value: 0)(loop)
+"""
+    ended = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True, timeout=60)
+    assert ended.returncode == 1
+    assert "'value': it contains itself" in ended.stderr
 
 
 def test_an_unhashable_default_need_not_be_hashed():
