@@ -13,6 +13,7 @@ import pytest
 from fairshare_cache import SHARED, ReservedCache, TenantError, reserved_cache
 
 from ..fickle import Row
+from ..support import PATIENCE
 from .conftest import finish
 
 
@@ -112,7 +113,7 @@ loop = []
 loop.append({"inner": (loop,)})
 reserved_cache(lambda value: 0)(loop)
 """
-    ended = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True, timeout=60)
+    ended = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True, timeout=PATIENCE)
     assert ended.returncode == 1
     assert "'value': it contains itself" in ended.stderr
 
