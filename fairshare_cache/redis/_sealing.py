@@ -75,12 +75,31 @@ class Sealer:
         form = sealed[start - 1 : start]
         if (form == _PICKLED) != (self._codec is None):
             raise RejectedValueError("it was written with another codec")
+        payload = memoryview(sealed)[start:]
         try:
-            if self._codec is None:
-                return pickle.loads(memoryview(sealed)[start:])
-            return self._codec.loads(sealed[start:].decode() if form == _TEXT else sealed[start:])
-        except Exception as error:  # as when a deploy has renamed its class
-            raise RejectedValueError(f"reading it raised {error!r}") from error
+            return pickle.loads(payload) if self._codec is None else self._load(form, payload)
+        except Exception as error:
+            # A time limit can raise anything here, so the value is to blame only for what it raises again.
+            again = self._error_of(form, payload)
+            if again is None:
+                raise
+            if type(again) is type(error):  # as when a deploy has renamed its class
+                raise RejectedValueError(f"reading it raised {error!r}") from error
+            if type(self._error_of(form, payload)) is type(error):
+                raise again from None
+            raise
+
+    def _load(self, form: bytes, payload: memoryview) -> Any:
+        if self._codec is None:
+            return pickle.loads(payload)
+        return self._codec.loads(str(payload, "utf-8") if form == _TEXT else bytes(payload))
+
+    def _error_of(self, form: bytes, payload: memoryview) -> Exception | None:
+        try:
+            self._load(form, payload)
+        except Exception as error:
+            return error
+        return None
 
     def _dump(self, value: object) -> tuple[bytes, bytes]:
         try:
