@@ -8,6 +8,7 @@ from .._mapping import UNSET
 from .._tags import checked_tag
 from ._encoding import decode
 from ._layout import tag_digests, tenant_prefix
+from ._receipts import call_once
 from ._sealing import RejectedValueError
 from ._table import Table
 
@@ -22,8 +23,10 @@ class Bulk:
     def popitem(self) -> Steps[Any]:
         for which in b"next", b"any":
             for shard in self._server.shards:
-                while (reply := (yield from self._server.finish("take_next", shard, which)))[0] == b"present":
-                    for pair in self._pairs([reply[1:]], with_values=True):
+                found = None
+                while found != b"absent":
+                    found, *row = yield from call_once(self._server, "take_next", shard, which)
+                    for pair in self._pairs([row] if row else [], with_values=True):
                         return pair
         return UNSET
 
@@ -72,8 +75,8 @@ class Bulk:
         for shard in self._server.shards:
             cursor = None
             while cursor != b"":
-                _, cursor, count = yield from self._server.call(
-                    "invalidate_tag", shard, cursor or b"", *selection
+                _, cursor, count = yield from call_once(
+                    self._server, "invalidate_tag", shard, cursor or b"", *selection
                 )
                 removed += count
         return removed
@@ -83,7 +86,7 @@ class Bulk:
         for shard in self._server.shards:
             more = True
             while more:
-                _, more, rows = yield from self._server.call("expire", shard)
+                _, more, rows = yield from call_once(self._server, "expire", shard)
                 expired += self._pairs(rows, with_values=True)
         return expired
 

@@ -84,9 +84,7 @@ class FunctionEntries(RemoteEntries):
         return self.table.server.layout.address(tenant, b"t%d:%b" % (len(parts), parts), self._digest)
 
     def _take(self, address: Address) -> Steps[bool]:
-        found, _, self.entries[address.shard] = yield from self.table.server.call(
-            "take", address.shard, address.id
-        )
+        found, _, self.entries[address.shard] = yield from self.table.take(address)
         return bool(found == b"present")
 
 

@@ -11,6 +11,9 @@ from urllib.parse import quote
 VERSION: Final = 2
 MOST_SHARDS: Final = 1024
 NO_FUNCTION: Final = bytes(8)
+LONGEST_NAME: Final = 4096  # in characters. It is sent with every request
+LONGEST_TENANT: Final = 2**16  # in bytes, encoded. So is this, and each of its entries holds it
+LONGEST_VALUE: Final = 2**27  # in bytes, with its key. Redis serves nobody else while it takes one in
 
 _SLOTS: Final = 16384
 
@@ -36,6 +39,8 @@ class Placement:
     def __init__(self, name: str, shards: int) -> None:
         if not isinstance(name, str) or not name:
             raise TypeError(f"name must be a non-empty string, not {name!r}")
+        if len(name) > LONGEST_NAME:
+            raise ValueError(f"name may have {LONGEST_NAME:,} characters at most, not {len(name):,}")
         if isinstance(shards, bool) or not isinstance(shards, int) or not 1 <= shards <= MOST_SHARDS:
             raise ValueError(f"shards must be a whole number from 1 to {MOST_SHARDS}, not {shards!r}")
         self.name = name

@@ -10,6 +10,7 @@ from .._backend import UnstableKeyError
 from .._errors import TenantError
 from .._shares import Shares, resolve_shares
 from ._encoding import decode, encode
+from ._layout import LONGEST_TENANT
 
 LARGEST_AMOUNT: Final = 2**53  # Lua counts in doubles, which are exact up to here
 
@@ -63,9 +64,15 @@ def checked_shares(given: dict[str, Any], shards: int) -> Shares:
 
 def encode_tenant(tenant: Hashable) -> bytes:
     try:
-        return encode(tenant)
+        encoded = encode(tenant)
     except UnstableKeyError as error:
         raise UnstableTenantError(f"{tenant!r} cannot be a tenant on Redis: {error}") from None
+    if len(encoded) > LONGEST_TENANT:
+        raise TenantError(
+            f"on Redis, a tenant may take {LONGEST_TENANT:,} bytes at most, and this one takes "
+            f"{len(encoded):,}. Use its id, or a digest of it"
+        )
+    return encoded
 
 
 def fingerprint(shares: Shares) -> bytes:

@@ -1,5 +1,6 @@
 """The operations on one key, as steps. The synchronous and asynchronous caches both drive these."""
 
+import functools
 import hashlib
 from collections.abc import Callable, Hashable
 from typing import Any, Final, Literal
@@ -14,13 +15,15 @@ from .._shares import measured
 from .._tags import checked_tags
 from ._encoding import decode
 from ._keys import Keys
-from ._layout import Address, tag_digests
+from ._layout import LONGEST_VALUE, Address, tag_digests
+from ._receipts import call_once
 from ._sealing import OtherEditionError, RejectedValueError, Sealer
 from ._server import Server
 from ._settings import LARGEST_AMOUNT
 from ._weighing import Scales, is_time_to_weigh
 
 STORED_BYTES: Final = "bytes"
+LONGEST_UNASKED: Final = 2**20  # a longer value is sent only once the server has said that it would store it
 
 
 class Table:
@@ -78,8 +81,8 @@ class Table:
             if value is UNSET:
                 return False
             seconds = _seconds(lifetime, key, value)
-            reply = yield from self.server.call(
-                "touch", address.shard, address.id, _fingerprint(sealed), seconds
+            reply = yield from call_once(
+                self.server, "touch", address.shard, address.id, _fingerprint(sealed), seconds
             )
             if reply[0] == b"done":
                 return True
@@ -109,15 +112,18 @@ class Table:
         if key is UNSET:
             return UNSET
         address = self.keys.address(key)
-        found, sealed, _ = yield from self.server.call("take", address.shard, address.id, b"value")
+        found, sealed, _ = yield from self.take(address, b"value")
         return self._value(address.id, sealed) if found == b"present" else UNSET
 
     def delete(self, key: object) -> Steps[bool]:
         if key is UNSET:
             return False
-        address = self.keys.address(key)
-        reply = yield from self.server.call("take", address.shard, address.id)
+        reply = yield from self.take(self.keys.address(key))
         return bool(reply[0] == b"present")
+
+    def take(self, address: Address, wanted: bytes = b"") -> Steps[Any]:
+        """Remove an entry, and return the reply of take.lua."""
+        return call_once(self.server, "take", address.shard, address.id, wanted)
 
     def pack(
         self, address: Address, key: object, value: object, ttl: CheckedLifetime, edition: bytes = b""
@@ -139,13 +145,26 @@ class Table:
     ) -> Steps[list[Any]]:
         """The arguments are those of store.lua."""
         options = [condition, expected, waiters, tags, refreshing]
-        while options and not options[-1]:
+        is_repeatable = condition in (b"", b"leased")
+        while is_repeatable and options and not options[-1]:
             options.pop()
-        attempt = b"first"
+        call = self.server.call if is_repeatable else functools.partial(call_once, self.server)
+        sealed, size, seconds = packed
+        value, attempt = sealed, b"first"
+        if len(sealed) > LONGEST_UNASKED:
+            value = b"too long" if len(sealed) > LONGEST_VALUE else b"offered"
         while True:
             try:
-                reply: list[Any] = yield from self.server.call(
-                    "store", address.shard, address.id, address.tenant, *packed, attempt, *options
+                reply: list[Any] = yield from call(
+                    "store",
+                    address.shard,
+                    address.id,
+                    address.tenant,
+                    value,
+                    size,
+                    seconds,
+                    attempt,
+                    *options,
                 )
             except OutOfMemoryError:
                 # Stores are what drops expired entries, and a full server refuses them.
@@ -153,12 +172,15 @@ class Table:
                     raise
                 continue
             if reply[0] == b"refused":
-                raise self._no_room(decode(address.tenant), int(packed[1]), *reply[1:])
-            if reply[0] != b"again":
-                if is_time_to_weigh(packed[0]):
+                raise self._no_room(decode(address.tenant), int(size), *reply[1:])
+            if reply[0] == b"again":
+                attempt = b"resumed"
+            elif reply[0] == b"wanted":
+                value, attempt = sealed, b"wanted" if attempt == b"first" else attempt
+            else:
+                if is_time_to_weigh(sealed):
                     yield from self._scales.weigh(address.shard)
                 return reply
-            attempt = b"resumed"
 
     def discard(self, address: Address, sealed: bytes, error: Exception, *counting: bytes) -> Steps[None]:
         self.report(error)
@@ -204,6 +226,10 @@ class Table:
         return int(size)
 
     def _no_room(self, tenant: Hashable, size: int, cause: bytes, room: int) -> NoRoomError:
+        if cause == b"length":
+            return NoRoomError(
+                f"value too large: on Redis, a key and its value may take {LONGEST_VALUE:,} bytes at most"
+            )
         bound = {
             b"maxsize": f"the maxsize is {room}",
             b"limit": f"the limit of {tenant!r} is {room}",

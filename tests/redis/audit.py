@@ -103,6 +103,7 @@ def audit(shard):
     assert section(b"d") == Counter(entry_id for entry_id, entry in entries.items() if entry["mortal"])
     assert state["mortal"] == section(b"d").total()
     assert section(b"l") == Counter(list(with_prefix(b"l"))) and state["leases"] == section(b"l").total()
+    assert section(b"R") == Counter(list(with_prefix(b"r")))
     assert sorted(member[2:] for member in members if member.startswith(b"t:")) == sorted(
         bytes.fromhex(tags[first : first + 16]) + item
         for item, tags in shard.tags.items()

@@ -5,7 +5,7 @@
 local MEMBERS = 'm' -- the ids of all entries
 local TAGS = 't' -- a tag and an id; every section below holds a number and then an item
 local CLOCKS, SPENT = {[QUIET] = 'c', [LOUD] = 'C'}, {[QUIET] = 's', [LOUD] = 'S'}
-local DEADLINES, LEASES = 'd', 'l'
+local DEADLINES, LEASES, RECEIPTS = 'd', 'l', 'R'
 local ROSTER, DEPARTED, WATCHED = 'r', 'x', 'w'
 
 -- For each member that this script has added or removed, the command that would undo that.

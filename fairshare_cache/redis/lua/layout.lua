@@ -5,7 +5,7 @@ local DATA, INDEX = KEYS[1], KEYS[2]
 local LAYOUT, REVISION, SEED = ARGV[1], ARGV[2], ARGV[3] -- an operation's own arguments follow
 
 local ENTRY, VALUE, TENANT, LEASE, FUNCTION = 'e:', 'v:', 't:', 'l:', 'f:'
-local POSITION, SLOT, GHOST, GHOSTS = 'p:', 'q:', 'g:', 'h:'
+local POSITION, SLOT, GHOST, GHOSTS, RECEIPT = 'p:', 'q:', 'g:', 'h:', 'r:'
 
 -- What a quick hit needs is packed apart from the rest, so that it decodes nothing else.
 local TALLY = '>d' -- the shard's hits

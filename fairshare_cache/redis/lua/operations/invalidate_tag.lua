@@ -1,11 +1,12 @@
 -- Remove the next batch of entries with a tag, of one tenant or all, and beat the loads that would carry it.
--- needs: records index transaction entries leases
+-- needs: records index transaction entries leases receipts
 
 local cursor, tag, prefix, name = ARGV[4], ARGV[5], ARGV[6], ARGV[7] -- '' stands for the start, or for all
+local stamp = ARGV[8]
 
 local ID_LENGTH = 28
 
-return run(function()
+local function invalidate_batch()
   local start, removed = TAGS .. ':' .. tag .. prefix, 0
   local batch = members_of(TAGS, BATCH, cursor ~= '' and cursor or start)
   for _, member in ipairs(batch) do
@@ -31,4 +32,8 @@ return run(function()
     end
   end
   return {'page', batch[BATCH] or '', removed}
+end
+
+return run(function()
+  return once(stamp, invalidate_batch)
 end)

@@ -1,11 +1,14 @@
 -- Store a value. If making room takes more than one script's steps, the client is told to call again.
 -- needs: layout records transaction marking doorway ledger roster entries leases ghosts rooms phases eviction settling
+-- needs: receipts
 
 local id, name, value, size, ttl = ARGV[4], ARGV[5], ARGV[6], tonumber(ARGV[7]), tonumber(ARGV[8])
-local resumed = ARGV[9] == 'resumed'
+-- A long value is first 'offered', and sent only if it is then wanted. One that is 'too long' is never sent.
+local is_counted, resumed = ARGV[9] ~= 'first', ARGV[9] == 'resumed' -- between those is 'wanted'
 -- The key must be 'absent', or 'leased' under an epoch, or 'unchanged' from a value with a fingerprint.
 local condition, expected, waiters = ARGV[10], ARGV[11], tonumber(ARGV[12])
-local tags, refreshing = ARGV[13], ARGV[14] -- if given, the latter is 'first load' or 'refresh'
+local tags, refreshing = ARGV[13], ARGV[14] ~= '' and ARGV[14] or nil -- the latter: 'first load' or 'refresh'
+local stamp = ARGV[15]
 
 local SETTLING_STEPS = 16 -- each store helps, in case the client that changed the settings has died
 
@@ -17,6 +20,8 @@ local function refusal(tenant)
     return {'refused', 'limit', limit_of(tenant)}
   elseif size > room then
     return {'refused', 'reserves', room}
+  elseif value == 'too long' then
+    return {'refused', 'length', 0}
   end
 end
 
@@ -122,15 +127,17 @@ local function store()
       drop(old) -- a refresh has shown that it is out of date
     end
     return refused
+  elseif value == 'offered' then
+    return {'wanted'}
   end
   return {admit(tenant, old) and 'stored' or 'again'}
 end
 
-return run(function()
-  if waiters and waiters > 0 and not resumed then
+local function answer()
+  if waiters and waiters > 0 and not is_counted then
     count(find_tenant(name), 'hits', waiters) -- they shared the load, so the body did not run for them
   end
-  if refreshing == 'refresh' and not resumed then
+  if refreshing == 'refresh' and not is_counted then
     count(find_tenant(name), 'refreshes', 1)
   end
   if condition == 'leased' and (lease_on(id) or {}).epoch ~= expected then
@@ -155,5 +162,9 @@ return run(function()
   if reply[1] == 'stored' and condition == 'leased' then
     reply[2] = entries_of_function(function_of(id))
   end
-  return reply
+  return reply, reply[1] == 'present' and {'again'}
+end
+
+return run(function()
+  return once(stamp, answer)
 end)

@@ -1,9 +1,9 @@
 -- Remove a key's entry, and stop any load of it from storing its result.
--- needs: transaction entries leases
+-- needs: transaction entries leases receipts
 
-local id, wants_value = ARGV[4], ARGV[5] == 'value'
+local id, wants_value, stamp = ARGV[4], ARGV[5] == 'value', ARGV[6]
 
-return run(function()
+local function take()
   end_lease(id)
   local entry = live_entry(id)
   local reply = {entry and 'present' or 'absent', entry and wants_value and value_of(entry) or ''}
@@ -11,5 +11,9 @@ return run(function()
     drop(entry)
   end
   reply[3] = entries_of_function(function_of(id))
-  return reply
+  return reply, entry and wants_value and {'lost'}
+end
+
+return run(function()
+  return once(stamp, take)
 end)

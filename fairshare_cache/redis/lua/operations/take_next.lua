@@ -1,9 +1,9 @@
 -- Remove the entry that would be evicted next, or with 'any', one that may be within a reserve.
--- needs: records index transaction ledger roster entries eviction
+-- needs: records index transaction ledger roster entries eviction receipts
 
-local may_take_any = ARGV[4] == 'any'
+local may_take_any, stamp = ARGV[4] == 'any', ARGV[5]
 
-return run(function()
+local function take_next()
   if not expire_until() then
     return {'again'}
   elseif state.entries == 0 then
@@ -27,5 +27,9 @@ return run(function()
   if tenant_named(entry.owner).count == 0 then
     depart(tenant_named(entry.owner))
   end
-  return reply
+  return reply, {'lost'}
+end
+
+return run(function()
+  return once(stamp, take_next)
 end)

@@ -1,9 +1,9 @@
 -- Give an entry a new lifetime, if it still has the value that the client saw.
--- needs: layout records index transaction entries
+-- needs: layout records index transaction entries receipts
 
-local id, fingerprint, ttl = ARGV[4], ARGV[5], tonumber(ARGV[6])
+local id, fingerprint, ttl, stamp = ARGV[4], ARGV[5], tonumber(ARGV[6]), ARGV[7]
 
-return run(function()
+local function touch()
   local entry = live_entry(id)
   if not entry or redis.sha1hex(value_of(entry)) ~= fingerprint then
     return {'changed'}
@@ -21,4 +21,8 @@ return run(function()
     state.mortal = state.mortal + 1
   end
   return {'done'}
+end
+
+return run(function()
+  return once(stamp, touch)
 end)
