@@ -21,6 +21,17 @@ def checked_lifetime(ttl: object) -> CheckedLifetime:
     return seconds
 
 
+def checked_own_lifetime(ttl: object) -> CheckedLifetime:
+    """The same for a decorated function. There None leaves it to the cache, so no end is infinity."""
+    checked = checked_lifetime(ttl)
+    return math.inf if checked is None and ttl is not None else checked
+
+
+def applying_lifetime(own: CheckedLifetime, of_cache: CheckedLifetime) -> CheckedLifetime:
+    """The lifetime of a decorated function's entries."""
+    return of_cache if own is None else checked_lifetime(own)
+
+
 def computed_lifetime(ttl: Callable[[Any, Any], object], key: object, value: object) -> float | None:
     """Call a `ttl` function. A negative result is allowed: the value is already out of date."""
     try:

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from datetime import timedelta
 from typing import Any
 
-from .._lifetimes import CheckedLifetime, checked_lifetime
+from .._lifetimes import CheckedLifetime, checked_own_lifetime
 from .._mapping import UNSET
 
 
@@ -48,7 +48,7 @@ def checked_load_options(
         raise TypeError(f"version must be a string or a whole number, not {version!r}")
     age = _seconds(refresh_after, "refresh_after")
     options = LoadOptions(
-        ttl=checked_lifetime(ttl),
+        ttl=checked_own_lifetime(ttl),
         store_if=store_if,
         check_results=check_results,
         takeover_after=None if takeover_after is UNSET else _seconds(takeover_after, "takeover_after"),

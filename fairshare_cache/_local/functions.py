@@ -8,7 +8,7 @@ from typing import Any, Final
 from .._backend import TAKEOVER_AFTER, Claim, Code, Entries, Function, Key, Turn, refresh_pause
 from .._errors import NoRoomError
 from .._keys import holds_still
-from .._lifetimes import CheckedLifetime
+from .._lifetimes import CheckedLifetime, applying_lifetime
 from .._mapping import UNSET
 from . import removal
 from .contents import EVERYBODY
@@ -30,7 +30,7 @@ class LocalEntries(Entries):
         self.instances = Instances(store, scope, function.title)
         self.driver = None
         self.token = scope.token
-        self.ttl = ttl if function.ttl is None else function.ttl
+        self.ttl = applying_lifetime(function.ttl, ttl)
         self.takeover_after = TAKEOVER_AFTER if function.takeover_after is None else function.takeover_after
         self.ages = None if function.refresh_after is None else Ages(self, function.refresh_after)
         self._instance_scopes = self.instances.scopes

@@ -12,6 +12,7 @@ from redis import RedisError
 
 from .._backend import TAKEOVER_AFTER, Driver, Function, Key, Steps, Turn, refresh_pause
 from .._errors import NoRoomError
+from .._lifetimes import applying_lifetime
 from .._mapping import UNSET
 from .._remote import Miss, RemoteCall, RemoteEntries
 from ._bulk import Bulk
@@ -36,7 +37,7 @@ class FunctionEntries(RemoteEntries):
         self.table = table
         self.leases = leases
         self.driver = driver
-        self.ttl = table.ttl if function.ttl is None else function.ttl
+        self.ttl = applying_lifetime(function.ttl, table.ttl)
         given = function.takeover_after
         self.takeover_after = max(TAKEOVER_AFTER, leases.seconds) if given is None else given
         self.editions = editions_of(function.signature, function.version)

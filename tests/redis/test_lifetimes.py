@@ -1,3 +1,4 @@
+import math
 from datetime import timedelta
 
 from fairshare_cache import reserved_cache
@@ -76,3 +77,11 @@ def test_the_bookkeeping_shrinks_with_short_lived_entries(make, server, advance)
     assert sizes[-1] == sizes[2]
     advance(2)
     assert len(cache) == 0 and server.admin.hlen(data) + server.admin.zcard(index) < 25
+
+
+def test_a_function_may_ask_for_no_end_in_a_cache_that_has_a_lifetime(make, advance):
+    cache = make(ttl=10)
+    for name, ttl in ("endless", math.inf), ("usual", None):
+        reserved_cache(cache=cache, ttl=ttl, name=name)(lambda: 1)()
+    advance(11)
+    assert len(cache) == 1
