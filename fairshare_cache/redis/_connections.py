@@ -5,17 +5,20 @@ Commands go through `execute_command` and a stock pool, where tracing sees them.
 - A timeout, because redis-py's defaults wait for a hung server for a minute or for ever. A coroutine can be
   cancelled, but a blocking call cannot, so a synchronous cache gets a second pool with shorter timeouts.
 - A queue in front of the pool. A full pool either raises, or lets each waiter time out in turn.
+- Never using a connection again after an interrupt. redis-py may put it back with a reply still to come.
 - Dropping the idle connections when an outage begins. They may be dead too, or lead to a demoted server.
 """
 
 import asyncio
 import contextlib
+import functools
 import inspect
+import math
 import os
-import threading
+import sys
 import weakref
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Hashable
+from collections.abc import Awaitable, Callable, Hashable
 from typing import Any, Final
 
 import redis
@@ -25,11 +28,14 @@ from redis.exceptions import RedisClusterException
 from redis.retry import Retry
 
 from .._mapping import UNSET
-from ._health import LONGEST_PROBE
+from ._blame import interrupt_behind, may_leave_a_reply, providers_fault
+from ._health import LONGEST_PROBE, logger
+from ._turns import Turns
 
 DEFAULT_TIMEOUT: Final = 1.0
 MOST_THREADS: Final = 100  # in flight at once; redis-py's own default since it has had one
 MOST_TASKS: Final = 32
+TIMEOUTS_IN_A_TURN: Final = 5  # to connect, to greet and to be answered, with some to spare
 GRACE_SECONDS: Final = 0.05
 FAULTS: Final = (redis.RedisError, RedisClusterException, OSError)
 
@@ -61,8 +67,8 @@ class Connections(ABC):
         self.address: Hashable = *map(options.get, ("host", "port", "path")), options.get("db") or 0
 
     @abstractmethod
-    async def take_turn(self, *, is_probe: bool) -> Callable[[], object]:
-        """Wait until a connection is free. Return the function that gives the turn back."""
+    def in_turn(self, work: Callable[[], Awaitable[Any]], *, is_probe: bool) -> Awaitable[Any]:
+        """Do the work once a connection is free."""
 
     @abstractmethod
     async def execute(self, command: tuple[str | bytes, ...], *, is_probe: bool) -> Any: ...
@@ -80,7 +86,11 @@ class Connections(ABC):
 
 
 class _SecondPool:
-    """Like a client's pool and within the same bound, but with a timeout and no back-off."""
+    """Like a client's pool and within the same bound, but with a timeout and no back-off.
+
+    Each connection has a client and a pool to itself, so that whatever an interrupt leaves half done in
+    them can be thrown away. It is kept only once its reply has been read.
+    """
 
     def __init__(self, pool: Any, timeout: float) -> None:
         options = {
@@ -91,20 +101,64 @@ class _SecondPool:
         for option in "socket_timeout", "socket_connect_timeout":
             options[option] = min(timeout, options.get(option) or timeout)
         options["retry"] = Retry(NoBackoff(), 0)
-        self._bound = min(pool.max_connections, MOST_THREADS)
-        self._turns: dict[int, threading.Semaphore] = {}
-        self.client = redis.Redis(
-            connection_pool=redis.ConnectionPool(pool.connection_class, self._bound, **options)
-        )
+        if notices := sys.modules.get("redis.maint_notifications"):  # a pool records only that they are on
+            options.setdefault("maint_notifications_config", notices.MaintNotificationsConfig(enabled=False))
+        self._new_pool = functools.partial(redis.ConnectionPool, pool.connection_class, **options)
+        self._idle: list[Any] = []  # after a fork, each one's pool sees to a new connection
 
-    def turns(self) -> threading.Semaphore:
+    def execute_command(self, *command: str | bytes, **options: Any) -> Any:
+        client, is_clean = self._take() or redis.Redis(connection_pool=self._new_pool()), False
+        try:
+            reply = client.execute_command(*command, **options)
+            is_clean = True
+            return reply
+        except redis.ResponseError:
+            is_clean = True
+            raise
+        finally:
+            if is_clean:
+                self._idle.append(client)
+            else:
+                client.connection_pool.disconnect()
+
+    def drop_idle(self) -> None:
+        while client := self._take():
+            client.connection_pool.disconnect()
+
+    def _take(self) -> Any:
+        try:
+            return self._idle.pop()
+        except IndexError:
+            return None
+
+
+class _Gate:
+    """A synchronous client's queue, and its second pool if it can have one."""
+
+    def __init__(self, pool: Any, timeout: float) -> None:
+        # Such a provider renews the credentials of one pool, and would leave the client's for ours.
+        is_streaming = hasattr(pool.connection_kwargs.get("credential_provider"), "on_next")
+        self.second = None if is_streaming else _SecondPool(pool, timeout)
+        self._bound = _half_of(pool.max_connections) if is_streaming else pool.max_connections
+        self._patience = TIMEOUTS_IN_A_TURN * timeout
+        self._turns: dict[int, Turns] = {}
+        if is_streaming and (pool.connection_kwargs.get("socket_timeout") or math.inf) > timeout:
+            logger.warning(
+                "The cache's timeout of %g seconds cannot be applied to a client with streaming credentials. "
+                "Set socket_timeout and socket_connect_timeout on the client instead",
+                timeout,
+            )
+
+    def turns(self) -> Turns:
         """Each process has its own: after a fork, the parent's threads would never give theirs back."""
         process = os.getpid()
-        return self._turns.get(process) or self._turns.setdefault(process, threading.Semaphore(self._bound))
+        return self._turns.get(process) or self._turns.setdefault(
+            process, Turns(min(self._bound, MOST_THREADS), self._patience)
+        )
 
 
 # Shared, so that the bound holds however many caches use a client.
-_second_pools: weakref.WeakValueDictionary[Hashable, _SecondPool] = weakref.WeakValueDictionary()
+_gates: weakref.WeakValueDictionary[Hashable, _Gate] = weakref.WeakValueDictionary()
 
 
 class SyncConnections(Connections):
@@ -116,29 +170,36 @@ class SyncConnections(Connections):
                 "For redis.asyncio, use AsyncRedisReservedCache"
             )
         super().__init__(client, timeout)
-        self._second = None
+        self._gate = self._second = None
         if timeout is not None and self.is_direct:
             key = self._pool, DEFAULT_TIMEOUT if timeout is UNSET else timeout
-            self._second = _second_pools.get(key) or _second_pools.setdefault(key, _SecondPool(*key))
-            self._client = self._second.client
-            self._pool = self._client.connection_pool
+            self._gate = _gates.get(key) or _gates.setdefault(key, _Gate(*key))
+            self._second = self._gate.second
         elif timeout is not None and timeout is not UNSET:
             raise TypeError(
                 "timeout cannot be applied to a synchronous cluster, Sentinel or custom client: "
                 "set socket_timeout and socket_connect_timeout on the client instead"
             )
 
-    async def take_turn(self, *, is_probe: bool) -> Callable[[], object]:
-        if self._second is None:
-            return lambda: None
-        turns = self._second.turns()
-        turns.acquire()
-        return turns.release
+    def in_turn(self, work: Callable[[], Awaitable[Any]], *, is_probe: bool) -> Awaitable[Any]:
+        return work() if self._gate is None else self._gate.turns().run(work)
 
     async def execute(self, command: tuple[str | bytes, ...], *, is_probe: bool) -> Any:
-        return self._client.execute_command(*command, **_RAW)
+        callers_own = sys.exception()
+        try:
+            return (self._second or self._client).execute_command(*command, **_RAW)
+        except BaseException as error:
+            interrupt = interrupt_behind(error, callers_own)
+            if self._second is None and may_leave_a_reply(interrupt or error):
+                await self.drop_idle(_key_in(command))
+            if (instead := interrupt or providers_fault(error)) is None:
+                raise
+        raise instead
 
     async def drop_idle(self, key: bytes) -> None:
+        if self._second is not None:
+            self._second.drop_idle()
+            return
         pool = self._pool
         if self.is_cluster and (node := self._node_of(key)) and node.redis_connection:
             pool = node.redis_connection.connection_pool
@@ -148,7 +209,7 @@ class SyncConnections(Connections):
 
     def close(self) -> None:
         if self._second is not None:
-            self._pool.disconnect(inuse_connections=False)
+            self._second.drop_idle()
 
 
 class _Lane:
@@ -175,14 +236,34 @@ class AsyncConnections(Connections):
         # Sentinel and cluster clients look for a new primary only after a timeout of their own.
         self._probe_timeout = self._timeout if self.is_direct else LONGEST_PROBE
 
-    async def take_turn(self, *, is_probe: bool) -> Callable[[], object]:
+    async def in_turn(self, work: Callable[[], Awaitable[Any]], *, is_probe: bool) -> Any:
         turns = (await self._lane()).turns
         if is_probe:  # it may last long, and must not hold up the requests to a cluster's other nodes
-            return lambda: None
+            return await work()
         await turns.acquire()
-        return turns.release
+        try:
+            return await work()
+        finally:
+            turns.release()
 
     async def execute(self, command: tuple[str | bytes, ...], *, is_probe: bool) -> Any:
+        task = asyncio.current_task()
+        assert task is not None
+        cancellations = task.cancelling()
+        try:
+            reply = await self._execute_in_time(command, is_probe)
+        except Exception as error:
+            if task.cancelling() > cancellations:
+                await _cancel_after_all()
+            if (fault := providers_fault(error)) is None:
+                raise
+            await self.drop_idle(_key_in(command))  # an older redis-py keeps it, though it never logged in
+            raise fault from error
+        if task.cancelling() > cancellations:
+            await _cancel_after_all()
+        return reply
+
+    async def _execute_in_time(self, command: tuple[str | bytes, ...], is_probe: bool) -> Any:
         seconds = self._probe_timeout if is_probe else self._timeout
         if seconds is None:
             return await self._client.execute_command(*command, **_RAW)
@@ -217,11 +298,30 @@ class AsyncConnections(Connections):
                         self._client.aclose() if pool is None else pool.disconnect(inuse_connections=False)
                     )
         finally:
-            # Half the pool is left to the application's own commands.
-            allowed = getattr(pool, "max_connections", 2 * MOST_TASKS) // 2
-            for _ in range(max(1, min(allowed, MOST_TASKS))):
+            for _ in range(min(_half_of(self._most_connections()), MOST_TASKS)):
                 lane.turns.release()
         return lane
+
+    def _most_connections(self) -> int:
+        """For a cluster it is each node's, and every request may be for one node."""
+        if self.is_cluster:
+            return int(self._client.get_connection_kwargs()["max_connections"])
+        return getattr(self._pool, "max_connections", 2 * MOST_TASKS)
+
+
+async def _cancel_after_all() -> None:
+    """On Python 3.11, redis-py's `wait_for` swallows a cancellation that comes just as a send ends."""
+    await asyncio.sleep(0)  # anyio cancels again meanwhile, and knows only its own error
+    raise asyncio.CancelledError
+
+
+def _half_of(connections: int) -> int:
+    """Half of a client's own pool is left to the application's commands."""
+    return max(1, connections // 2)
+
+
+def _key_in(command: tuple[Any, ...]) -> Any:
+    return command[3]  # after EVALSHA, the script and the number of keys
 
 
 def _end_soon(deadline: asyncio.Timeout) -> None:

@@ -9,15 +9,18 @@ from typing import Any, Final, TypeAlias
 import redis
 from redis.exceptions import NoScriptError
 
+from ._blame import interrupt_behind
 from ._connections import FAULTS, Connections
 from ._health import Health
 from ._scripts import Request, Script
+from ._turns import StuckQueueError
 
 WAIT_FOR_PROBE: Final = 0.1  # so that a server that is back serves the very caller that finds out
 
 # It changes nothing, but the shebang says that it might, so that a replica refuses it.
 _PROBE_SOURCE: Final = b"#!lua flags=allow-oom\nreturn 1"
 _PROBE: Final = Script(_PROBE_SOURCE, hashlib.sha1(_PROBE_SOURCE, usedforsecurity=False).hexdigest().encode())
+_NO_SHEBANGS: Final = "user_script:1: unexpected symbol near '#'"
 
 Start: TypeAlias = Callable[[Coroutine[Any, Any, None], float], Awaitable[None]]
 """Starts a coroutine in the background, and waits for it for so many seconds at most."""
@@ -33,17 +36,25 @@ class Exchange:
         """`failures` is `health.failures` from before the caller joined any queue."""
         health, shard = self.health, request.shard
         if optional and health.is_open(shard):
-            if health.begin_probe(shard):
-                await self._start(self._probe(shard, _key_of(request)), WAIT_FOR_PROBE)
+            try:
+                if health.begin_probe(shard):
+                    await self._start(self._probe(shard, _key_of(request)), WAIT_FOR_PROBE)
+            except BaseException:
+                health.end_probe(shard)  # it may never have started
+                raise
             if health.is_open(shard):
                 raise health.not_tried()
-        give_back = await self._connections.take_turn(is_probe=request.script is _PROBE)
-        try:
+
+        def attempt() -> Awaitable[Any]:
             if health.failures != failures and health.is_open(shard):
                 raise health.not_tried()  # or each caller in the queue would time out in turn
-            return await self._attempt(request)
-        finally:
-            give_back()
+            return self._attempt(request)
+
+        try:
+            return await self._connections.in_turn(attempt, is_probe=request.script is _PROBE)
+        except StuckQueueError as error:
+            health.warn("queue", "Some calls of the cache %r run uncached, because %s", error)
+            raise
 
     async def _probe(self, shard: int, key: bytes) -> None:
         try:
@@ -65,6 +76,8 @@ class Exchange:
                     raise
                 reply = await self._run_script(request)
         except FAULTS as error:
+            if interrupt_behind(error, callers_own):
+                raise
             fault, was_open = _as_redis_error(error, callers_own), self.health.is_open(request.shard)
             self.health.failed(request.shard, fault)
             if self.health.is_open(request.shard) and not was_open:
@@ -88,6 +101,8 @@ def _key_of(request: Request) -> bytes:
 
 def _as_redis_error(error: Exception, callers_own: BaseException | None) -> redis.RedisError:
     """Let users catch every fault as a `RedisError`."""
+    if isinstance(error, redis.ResponseError) and _NO_SHEBANGS in str(error):
+        return redis.ResponseError("the server is too old: the cache needs Redis 7.0 or later, or Valkey")
     if isinstance(error, redis.RedisError):
         return error
     if isinstance(error, TimeoutError):

@@ -69,10 +69,13 @@ class _InAThread:
         self._due.pop(token, None)
 
     def _see_to_thread(self) -> None:
-        if self._thread_exists.acquire(blocking=False) and not start_daemon(_THREAD_NAME, self._work):
-            self._thread_exists.release()  # and the lease runs out as a dead worker's does
+        # Only the thread takes the lock, since no signal interrupts it. If none can be had, leases run out.
+        if not self._thread_exists.locked():
+            start_daemon(_THREAD_NAME, self._work)
 
     def _work(self) -> None:
+        if not self._thread_exists.acquire(blocking=False):
+            return
         try:
             while True:
                 time.sleep(min(self._seconds / 4, LONGEST_SLEEP))

@@ -5,7 +5,7 @@
 -- Drop all but the settings, from which the next client to call sets the shard up again.
 local function start_empty()
   local revision, settings = unpack(redis.call('HMGET', DATA, 'revision', 'settings'))
-  redis.call('UNLINK', DATA, INDEX)
+  delete_shard()
   if revision and settings then
     redis.call('HSET', DATA, 'layout', LAYOUT, 'revision', revision, 'settings', settings)
   end
@@ -34,6 +34,9 @@ local function guarded(operation)
     else
       redis.call('ZREM', INDEX, member)
     end
+  end
+  if string.find(failure.err, '^NOPERM') then
+    return failure
   end
   return redis.error_reply('ERR a script of the cache failed, and changed nothing: ' .. failure.err)
 end

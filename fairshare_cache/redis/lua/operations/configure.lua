@@ -1,5 +1,5 @@
 -- Give a shard the settings of REVISION, setting it up first if it is empty. The entries stay.
--- needs: layout records index transaction named marking ledger rooms roster settling
+-- needs: layout records index permission transaction named marking ledger rooms roster settling
 
 local expected, settings = ARGV[4], ARGV[5] -- the revision to replace, or '' for any older one
 local capacity, default_limit = tonumber(ARGV[6]) or math.huge, tonumber(ARGV[7]) or math.huge
@@ -7,7 +7,7 @@ local default_reserve = tonumber(ARGV[8]) -- nil for automatic reserves
 local FIRST_NAMED = 9 -- from here on: a tenant, its reserve or '', and its limit or ''
 
 local function set_up()
-  redis.call('UNLINK', DATA, INDEX)
+  delete_shard()
   redis.call('ZADD', INDEX, '0', '') -- an empty set would vanish, and look as if it had been evicted
   fields = {}
   write('layout', LAYOUT)

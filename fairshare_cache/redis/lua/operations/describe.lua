@@ -7,11 +7,11 @@ for _, call in ipairs({
   {'exists'}, {'hdel', ''}, {'hexists', ''}, {'hget', ''}, {'hmget', ''}, {'hset', '', ''}, {'type'},
   {'zadd', '0', ''}, {'zrange', '0', '0'}, {'zrem', ''},
 }) do
-  if not redis.acl_check_cmd(call[1], DATA, unpack(call, 2)) then
+  if not may_run(call[1], DATA, unpack(call, 2)) then
     refused[#refused + 1] = call[1]
   end
 end
-refused[#refused + 1] = not redis.acl_check_cmd('time') and 'time' or nil
+refused[#refused + 1] = not may_run('time') and 'time' or nil
 if #refused > 0 then
   return refusal_of(table.concat(refused, "', '"))
 end

@@ -1,4 +1,4 @@
 -- Remove a shard for good, whatever its layout.
--- needs: layout
+-- needs: permission
 
-return {'count', redis.call('UNLINK', DATA, INDEX)}
+return {'count', delete_shard()}
