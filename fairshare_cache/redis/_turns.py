@@ -6,7 +6,6 @@ and leaves in single steps. An interrupt can lose only a wake-up, so waiters als
 
 import threading
 from collections.abc import Awaitable, Callable
-from time import monotonic
 from typing import Final, TypeVar
 
 from ._health import NotTriedError
@@ -44,16 +43,18 @@ class Turns:
         bell = threading.Lock()
         bell.acquire()
         self._bells[ticket] = bell
-        last, since = None, 0.0
+        pause = min(SECONDS_BETWEEN_LOOKS, self._patience / 2)
+        last, waited = None, 0.0  # not by the clock, which runs on while the whole process stands still
         while ticket not in (holders := self._tickets[: self._bound]):
             if holders != last:
-                last, since = holders, monotonic()
-            elif monotonic() - since >= self._patience:
+                last, waited = holders, 0.0
+            elif waited >= self._patience:
                 raise StuckQueueError(
                     f"no connection has come free for {self._patience:g} seconds. A credential provider may "
                     "be stuck, or a signal handler may be using the cache in the middle of another call"
                 )
-            bell.acquire(timeout=min(SECONDS_BETWEEN_LOOKS, self._patience))
+            bell.acquire(timeout=pause)
+            waited += pause
 
     def _wake(self) -> None:
         for ticket in self._tickets[: self._bound]:

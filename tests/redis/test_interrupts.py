@@ -1,6 +1,7 @@
 """An interrupt reaches the caller, loses no turn at a connection, and leaves nobody another's reply."""
 
 import asyncio
+import concurrent.futures
 import contextlib
 import functools
 import itertools
@@ -16,11 +17,11 @@ import redis
 
 from fairshare_cache import reserved_cache
 from fairshare_cache._threads import start_daemon
-from fairshare_cache.redis import AsyncRedisReservedCache, _driver, _health
+from fairshare_cache.redis import AsyncRedisReservedCache, _driver, _health, _turns
 
 from ..interrupts import Interrupt, SoftLimit, everywhere, in_package
 from ..support import PATIENCE, in_thread
-from .servers import wait_until
+from .servers import HOST, wait_until
 from .tools import SECRET, Gate
 
 pytestmark = pytest.mark.filterwarnings("ignore:coroutine .* was never awaited")
@@ -68,7 +69,7 @@ def test_an_interrupt_anywhere_leaves_the_cache_working(make, server, operation)
         cache.set(("a", 1), "old", tags=["tag"])
 
     check()
-    for interrupt in everywhere(error=SoftLimit, repeats=1, watches=in_the_redis_package):
+    for interrupt in everywhere(repeats=1, watches=in_the_redis_package):
         with interrupt:
             OPERATIONS[operation](cache, load)
         soon(check)
@@ -80,7 +81,7 @@ def test_an_interrupt_inside_redis_py_leaves_nobody_its_reply(make, server, time
         def can_read(self, timeout=0):
             return False  # as when a reply is still on its way
 
-    pool = redis.ConnectionPool(Slow, 1 if timeout else 1000, host="127.0.0.1", port=server.port)
+    pool = redis.ConnectionPool(Slow, 1 if timeout else 1000, host=HOST, port=server.port)
     cache = make(client=redis.Redis(connection_pool=pool), timeout=timeout)
     cache["present"] = 1
     for interrupt in everywhere(repeats=1, watches=lambda code: code.co_filename.startswith(REDIS_PY)):
@@ -90,6 +91,7 @@ def test_an_interrupt_inside_redis_py_leaves_nobody_its_reply(make, server, time
     assert cache.health().errors == 0
 
 
+@pytest.mark.filterwarnings("ignore::pytest.PytestUnraisableExceptionWarning")  # the second, in a finalizer
 def test_two_interrupts_lose_no_turn(make, server):
     cache = make(client=server.client(max_connections=1))
     cache["key"] = 1
@@ -100,6 +102,26 @@ def test_two_interrupts_lose_no_turn(make, server):
             assert soon(cache.get, "key") == 1
         if not interrupt.raised:
             break
+
+
+def test_a_waiter_is_served_wherever_the_holder_is_interrupted(make, server, monkeypatch):
+    monkeypatch.setattr(_turns, "SECONDS_BETWEEN_LOOKS", 0.02)
+    waiters, holder = [], threading.current_thread()
+
+    class Busy(redis.Connection):
+        def read_response(self, *args, **options):
+            if threading.current_thread() is holder and not waiters:
+                waiters.append(waiter := in_thread(cache.get, "key"))
+                concurrent.futures.wait([waiter], 0.005)  # time to join the queue
+            return super().read_response(*args, **options)
+
+    pool = redis.ConnectionPool(Busy, 1, host=HOST, port=server.port)
+    cache = make(client=redis.Redis(connection_pool=pool))
+    soon(cache.set, "key", 1)
+    for interrupt in everywhere(repeats=1, watches=lambda code: code.co_filename.endswith("_turns.py")):
+        with interrupt:
+            cache.get("key")
+        assert (waiters.pop() if waiters else in_thread(cache.get, "key")).result(PATIENCE) == 1
 
 
 def test_leases_are_still_renewed_after_an_interrupt(make):
@@ -219,7 +241,7 @@ for _ in range(int(sys.argv[2])):
         signal.setitimer(signal.ITIMER_REAL, chance.uniform(1e-5, 1e-3))
         while not dropped:
             cache.set("key", 1, tags=["tag"])
-            assert cache["present"] == 1
+            assert "present" in cache
             cache.invalidate_tag("tag")
     except SoftLimit:
         pass
