@@ -6,7 +6,7 @@ Only a store pays for this. It files the entry under `pinned(settled(key))`, and
 import copy
 import dataclasses
 import enum
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterator
 from typing import Any, Final
 
 # Types whose values never change their hash or equality. `is_steady` adds those that it meets.
@@ -134,8 +134,9 @@ def _hash_anew(key: Any) -> int:
     kind: Any = type(key)
     if kind is Frozen:
         return _hash_anew(key.items)
-    if kind.__eq__ is tuple.__eq__ or kind.__eq__ is frozenset.__eq__:
-        return hash(tuple([part if type(part) in STEADY_TYPES else _hash_anew(part) for part in key]))
+    if kind.__hash__ is tuple.__hash__ or kind.__hash__ is frozenset.__hash__:
+        parts = key if kind is tuple else _members(key)
+        return hash(tuple([part if type(part) in STEADY_TYPES else _hash_anew(part) for part in parts]))
     return hash(key)
 
 
@@ -154,10 +155,15 @@ def _parts(key: Any) -> list[Any] | None:
     """What a key's equality rests on, if that is known."""
     kind: Any = type(key)
     if kind.__eq__ is tuple.__eq__ or kind.__eq__ is frozenset.__eq__:
-        return list(key)
+        return list(_members(key))
     if kind is Frozen:
         return [key.items]
     return [getattr(key, name) for name in _compared_fields(kind)] if compares_by_fields(kind) else None
+
+
+def _members(key: Any) -> Iterator[Any]:
+    """What a tuple or a frozenset compares by, whatever a subclass's `__iter__` gives."""
+    return tuple.__iter__(key) if isinstance(key, tuple) else frozenset.__iter__(key)
 
 
 def _with(key: Any, parts: list[Any]) -> Any:
@@ -177,7 +183,13 @@ def _with(key: Any, parts: list[Any]) -> Any:
 def compares_by_fields(kind: type) -> bool:
     """Whether this is a dataclass with the generated `__eq__`. Another could look at anything."""
     code = getattr(kind.__eq__, "__code__", None)
-    return dataclasses.is_dataclass(kind) and code is not None and code.co_filename == "<string>"
+    if not dataclasses.is_dataclass(kind) or code is None or code.co_filename != "<string>":
+        return False
+    if "__eq__" in vars(kind):
+        return True
+    # A subclass may leave out a field that the inherited method still compares.
+    owner = next(each for each in kind.__mro__ if "__eq__" in vars(each))
+    return dataclasses.is_dataclass(owner) and {*_compared_fields(owner)} <= {*_compared_fields(kind)}
 
 
 def _compared_fields(kind: Any) -> list[str]:

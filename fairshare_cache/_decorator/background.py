@@ -5,21 +5,20 @@ import contextvars
 import os
 import sys
 import threading
-from collections import Counter, OrderedDict, defaultdict
 from collections.abc import Hashable
 from typing import Any, Final
 
 from .._backend import Call
-from .._keys import pinned, settled
+from .._keys import pinned
 from .._threads import start_daemon
 from .calls import Calls
 from .deadlock import enter_body, innermost
+from .keys import detached
 from .loading import Loader
 from .signals import UNKNOWN_LOOP, is_asyncio
 from .source import POSITIONAL
 
 MOST_AT_ONCE: Final = 32
-_CONTAINERS: Final = (tuple, list, set, dict, OrderedDict, defaultdict, Counter)
 
 
 class Places:
@@ -88,8 +87,7 @@ class Background:
         parameters = self._calls.target.parameters
         given = dict(zip([each.name for each in parameters if each.kind in POSITIONAL], args, strict=False))
         kept = [each.default for each in parameters] + list(map((given | kwargs).get, self._calls.ignored))
-        copies = {id(each): each for each in kept if type(each) in _CONTAINERS}
-        return _detached((args, kwargs), copies)  # type: ignore[no-any-return]
+        return detached((args, kwargs), kept)  # type: ignore[no-any-return]
 
     def _start_task(self, call: Call, refresh: Any, context: contextvars.Context) -> None:
         def ended(_: object) -> None:
@@ -142,22 +140,6 @@ class Background:
                 f"the {self._name} is no longer the call that started it: an argument has been changed, "
                 "or its tenant or key depends on the thread. Use a ContextVar, or leave background= out"
             )
-
-
-def _detached(value: Any, copies: dict[int, Any]) -> Any:
-    kind = type(value)
-    with contextlib.suppress(Exception):  # an ignored proxy may stand for nothing
-        if kind not in _CONTAINERS:
-            return settled(value)
-        if id(value) not in copies:
-            if kind is tuple:
-                copies[id(value)] = tuple([_detached(each, copies) for each in value])
-            else:
-                copies[id(value)] = twin = value.copy()
-                for place in range(len(twin)) if kind is list else () if kind is set else list(twin):
-                    twin[place] = _detached(twin[place], copies)
-        return copies[id(value)]
-    return value
 
 
 def _after_fork() -> None:

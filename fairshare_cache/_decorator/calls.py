@@ -3,6 +3,7 @@
 import functools
 import inspect
 import operator
+import textwrap
 from collections.abc import Callable, Hashable, Iterable
 from contextvars import ContextVar
 from dataclasses import dataclass
@@ -11,14 +12,27 @@ from typing import Any, Final
 
 from .._backend import Code, Key, UnstableKeyError
 from .._errors import TenantError
+from .._mapping import UNSET
+from .._subclasses import UnkeyableError, warn_once
 from .._tags import checked_tags
 from .._tenancy import SHARED, tenant_of_key
 from .keys import Frozen, KeyFreezer, keyword_types, sorted_items, types_of
-from .portability import unstable_argument
+from .portability import deeply_nested, holder_of, unstable_argument
 from .source import POSITIONAL, Source, as_tuple, stars
 from .target import ANY_ARGUMENTS, Target, parameters_of
 
 _UNDECLARED: Final = Frozen("undeclared", None)
+
+# The body runs outside the handler, so that its own errors are not chained to ours.
+_OR_UNCACHED: Final = """\
+    try:
+{keying}\
+    except $unkeyable as $error:
+        $warn_uncached($error, {packed})
+    else:
+{rest}\
+    return {await_}$body({arguments})
+"""
 
 
 @dataclass(frozen=True)
@@ -63,6 +77,7 @@ class Calls:
         self.tenant_source = declared.tenant_source
         self._declared = declared
         self._has_custom_key = options.key is not None
+        self._warned: set[str] = set()
         self._undeclared = None
         if not target.signature_is_exact and not options.ignore and not isinstance(options.tenant, str):
             receiver = [Parameter("self", Parameter.POSITIONAL_ONLY)] if identify else []
@@ -89,11 +104,46 @@ class Calls:
         tags = "()" if self._declared.tags == "()" else "$tags_of(*args, **kwargs)"
         return source, "    $key = $key_of(*args, **kwargs)\n", tags
 
+    def or_uncached(self, source: Source, keying: str, rest: str) -> str:
+        """Join a wrapper's lines, so that a call for which `keying` can make no key only runs `$body`."""
+        source.provide(unkeyable=(UnkeyableError, RecursionError), warn_uncached=self._warn_uncached)
+        return _OR_UNCACHED.format(
+            keying=textwrap.indent(keying, "    "),
+            rest=textwrap.indent(rest, "    "),
+            packed=source.packed(),
+            await_="await " if self.target.is_async else "",
+            arguments=source.arguments(),
+        )
+
+    def why_unkeyable(self, error: Exception, args: tuple[Any, ...], kwargs: dict[str, Any]) -> str:
+        """Raise the error again if it is a `RecursionError` that no argument accounts for."""
+        parameters = self.target.parameters
+        names = [each.name for each in parameters if each.kind in POSITIONAL][: len(args)]
+        names += [f"*{each.name}" for each in parameters if each.kind is Parameter.VAR_POSITIONAL] * len(args)
+        named = [*zip(names, args, strict=False), *kwargs.items()]
+        given = [(repr(name), each) for name, each in named if name.lstrip("*") not in self.ignored]
+        if isinstance(error, UnkeyableError):
+            part, cause = error.part, str(error)
+        else:
+            part, cause = deeply_nested(each for _, each in given), "it is nested too deeply"
+            if part is UNSET:
+                raise error
+        return f"{self.target.title} cannot be cached on {holder_of(part, given)}: {cause}"
+
+    def _warn_uncached(self, error: Exception, args: tuple[Any, ...], kwargs: dict[str, Any]) -> None:
+        warn_once(
+            self._warned,
+            f"{self.why_unkeyable(error, args, kwargs)}. Such calls run uncached. "
+            "Pass plain values, or give a key= that picks out what matters",
+        )
+
     def no_tenant(self) -> TenantError:
         return TenantError(f"no tenant for this call to {self.target.title}: {self.tenant_source} is None")
 
     def unstable(self, key: Key, error: UnstableKeyError) -> TypeError:
         """Name the argument that holds what another process would not understand."""
+        if isinstance(error, UnkeyableError):
+            return error
         if self._has_custom_key:
             return TypeError(f"{self.target.title} cannot be cached on what key= returned: {error}")
         labels = [] if key[-1] is _UNDECLARED else self._declared.labels

@@ -4,9 +4,10 @@ import math
 from collections.abc import Callable, Hashable
 from typing import Any
 
-from .._backend import Entries, UnstableKeyError
+from .._backend import Entries, Steps, UnstableKeyError
 from .._keys import settled
 from .._mapping import UNSET
+from .._subclasses import UnkeyableError
 from .._tenancy import required_tenant
 from .calls import Calls
 from .interface import CacheInfo, CacheParameters
@@ -58,7 +59,14 @@ class Controls:
         await self._answer_async(self._clear(tenant))
 
     def _invalidate(self, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
-        key = settled(self._calls.key_of(*args, **kwargs))
+        try:
+            return self._invalidate_key(settled(self._calls.key_of(*args, **kwargs)))
+        except UnkeyableError:  # such a call is never cached
+            return False if self._driver is None else _not_cached()
+        except RecursionError as error:  # it may have been, from a shallower stack
+            raise TypeError(f"{self._calls.why_unkeyable(error, args, kwargs)}. Use cache_clear") from None
+
+    def _invalidate_key(self, key: tuple[Any, ...]) -> Any:
         if key[0] is None:
             raise self._calls.no_tenant()
         try:
@@ -82,3 +90,8 @@ class Controls:
             raise TypeError(
                 f"{method} cannot await an async cache; write `await {self._target.title}.{twin}()`"
             )
+
+
+def _not_cached() -> Steps[bool]:
+    yield from ()
+    return False

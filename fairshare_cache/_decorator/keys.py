@@ -1,13 +1,17 @@
-"""Making a hashable key from arguments that are not."""
+"""Copying containers: into a hashable key, and for a refresh that outlasts its caller."""
 
+import contextlib
 import operator
 import warnings
-from collections import OrderedDict
-from collections.abc import Hashable, Sequence
+from collections import Counter, OrderedDict, defaultdict
+from collections.abc import Hashable, Iterable, Sequence
 from typing import Any, Final
 
+from .._backend import UnstableKeyError
 from .._errors import level_of_caller
 from .._keys import Frozen as Frozen  # released pickles look for it here
+from .._keys import settled
+from .._subclasses import UnkeyableError, contents, is_multi_dict
 from .._tenancy import hashable_tenant
 
 # A container that an argument holds many times over is hashed and compared each time.
@@ -15,6 +19,8 @@ MOST_REPEATED_ITEMS: Final = 1_000_000
 
 _PLAIN: Final = frozenset({type(None), bool, int, float, str, bytes})
 _MUTABLE: Final = frozenset({list, dict, set})
+_CONTAINERS: Final = (tuple, list, set, dict, OrderedDict, defaultdict, Counter)
+_NO_TENANT: Final = (None, Frozen("no tenant", None))
 _BEING_COPIED: Final = (None, 0, None)
 _class_of: Final = operator.attrgetter("__class__")
 
@@ -31,6 +37,8 @@ class KeyFreezer:
         self._changing_defaults: set[str] = set()
 
     def __call__(self, key: tuple[Any, ...]) -> tuple[Hashable, ...]:
+        if key[0] is None:  # such a call is refused, even if it would have run uncached
+            return _NO_TENANT
         parts = zip(key[1:], self.labels, self.defaults, strict=True)
         return hashable_tenant(key[0]), *[self._part(*part) for part in parts]
 
@@ -41,12 +49,15 @@ class KeyFreezer:
             return value  # type: ignore[no-any-return]
         try:
             frozen = _Copier(self.typed).frozen(value)
+        except UnkeyableError:
+            raise
         except (TypeError, RecursionError) as error:
             if value is default:
                 return Frozen("default", None)
-            cause = "it is nested too deeply" if isinstance(error, RecursionError) else error
+            if isinstance(error, RecursionError):
+                raise
             raise TypeError(
-                f"{self.function} cannot be cached on the argument {label}: {cause}. "
+                f"{self.function} cannot be cached on the argument {label}: {error}. "
                 "Pass a hashable value, name it in ignore=, or give key="
             ) from None
         if value is default and frozen is not value:
@@ -78,6 +89,8 @@ class _Copier:
 
     def frozen(self, value: Any) -> Hashable:
         self.items += 1
+        if type(value) in _PLAIN:
+            return value  # type: ignore[no-any-return]
         if type(value) not in _MUTABLE:
             try:
                 hash(value)
@@ -93,20 +106,28 @@ class _Copier:
             return self._again(known[0], known[1])
         self.copies[id(value)] = _BEING_COPIED
         before = self.items
-        item = self._typed if self.typed else self.frozen
-        kind = value.__class__  # which, unlike `type`, sees through a proxy
-        copy: Hashable
-        if isinstance(value, list):
-            copy = Frozen(kind, tuple(map(item, value)))
-        elif isinstance(value, dict):
-            pairs = [(item(name), item(each)) for name, each in value.items()]
-            copy = Frozen(kind, tuple(pairs) if isinstance(value, OrderedDict) else frozenset(pairs))
-        elif isinstance(value, set):
-            copy = Frozen(kind, frozenset(map(item, value)))
-        else:
-            copy = tuple(map(item, value))
+        copy = self.copied(value)
         self.copies[id(value)] = copy, self.items - before, value
         return copy
+
+    def copied(self, value: Any) -> Hashable:
+        item = self._typed if self.typed else self.frozen
+        kind = value.__class__  # which, unlike `type`, sees through a proxy
+        if isinstance(value, list):
+            return Frozen(kind, tuple(map(item, value if kind is list else contents(value, list))))
+        if isinstance(value, dict):
+            if kind in _CONTAINERS:
+                held = value.items()
+            elif is_multi_dict(kind):
+                # Marked, so that it differs from any key that was made from `items()`.
+                kind, held = (kind, "lists"), value.lists()  # type: ignore[attr-defined]
+            else:
+                held = contents(value, dict)  # type: ignore[assignment]
+            pairs = [(item(name), item(each)) for name, each in held]
+            return Frozen(kind, tuple(pairs) if isinstance(value, OrderedDict) else frozenset(pairs))
+        if isinstance(value, set):
+            return Frozen(kind, frozenset(map(item, value if kind is set else contents(value, set))))
+        return tuple(map(item, value if kind is tuple else contents(value, tuple)))
 
     def _again(self, copy: Hashable, items: int) -> Hashable:
         self.items += items
@@ -119,6 +140,68 @@ class _Copier:
 
     def _typed(self, value: object) -> Hashable:
         return Frozen(value.__class__, self.frozen(value))
+
+
+def frozen_container(value: list[Any] | dict[Any, Any] | set[Any]) -> Hashable:
+    """Copy a container although it is hashable, as Flask's `request.args` is."""
+    try:
+        return _Copier(typed=False).copied(value)
+    except UnkeyableError:
+        raise
+    except TypeError as error:
+        raise UnstableKeyError(str(error), value) from None
+
+
+def detached(value: Any, kept: Iterable[object]) -> Any:
+    """Copy the containers in a value, but for those `kept`, and replace each proxy by its object."""
+    return _detached(value, {id(each): each for each in kept})
+
+
+def _detached(value: Any, copies: dict[int, Any]) -> Any:
+    kind = type(value)
+    with contextlib.suppress(Exception):  # an ignored proxy may stand for nothing
+        base = kind if kind in _CONTAINERS else _base_to_copy_as(value)
+        if base is None:
+            return settled(value)
+        if id(value) in copies:
+            return copies[id(value)]
+        if base is tuple:
+            twin: Any = tuple.__new__(kind, [_detached(each, copies) for each in tuple.__iter__(value)])
+        else:
+            # A subclass's own methods could change the contents, or have effects.
+            twin = value.copy() if kind is base else _bare_copy(value, base)
+            copies[id(value)] = twin
+            for place in (
+                range(list.__len__(twin)) if base is list else () if base is set else [*dict.keys(twin)]
+            ):
+                base.__setitem__(twin, place, _detached(base.__getitem__(twin, place), copies))
+        copies[id(value)] = twin
+        return twin
+    return value
+
+
+def _base_to_copy_as(value: Any) -> Any:
+    """None unless a copy is sure to be faithful, as it is if a value is nothing but its contents."""
+    kind: Any = type(value)
+    base: Any = next((each for each in kind.__mro__ if each in _CONTAINERS), None)
+    if base is None or base is defaultdict or hasattr(kind, "__del__"):
+        return None
+    if kind.__eq__ is not base.__eq__ or (base is not tuple and kind.__hash__ is not None):
+        return None
+    state = object.__getstate__(value)  # a tuple if it has slots
+    return base if state is None or (type(state) is dict and is_multi_dict(kind)) else None
+
+
+def _bare_copy(value: Any, base: Any) -> Any:
+    twin = base.__new__(type(value))
+    if issubclass(base, dict):
+        for name, each in base.items(value):
+            base.__setitem__(twin, name, each)
+    else:
+        base.__init__(twin, base.__iter__(value))
+    if state := object.__getstate__(value):
+        vars(twin).update(state)
+    return twin
 
 
 def sorted_items(keywords: dict[str, Any]) -> tuple[tuple[str, Any], ...]:

@@ -1,17 +1,23 @@
-"""What a back end needs to know of a function's keys in order to share them with other processes."""
+"""What a back end needs to know of a function's keys in order to share them with other processes.
+
+Also finding the argument that is at fault when a call has no key.
+"""
 
 import dataclasses
 import inspect
 import re
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from inspect import Parameter
-from typing import Any
+from typing import Any, Final
 
 from .._backend import StandIn, UnstableKeyError
 from .._keys import Frozen
 from .._mapping import UNSET
+from .keys import frozen_container
 from .source import stars
 from .target import Target, parameters_of
+
+_DEEP: Final = 32  # if no argument is nested this far, a `RecursionError` is the program's own
 
 
 def stand_in_for(target: Target) -> StandIn:
@@ -21,7 +27,7 @@ def stand_in_for(target: Target) -> StandIn:
         for parameter in target.parameters:
             if part is parameter.default:  # such as a sentinel, which each process has its own copy of
                 return parameter.name
-        return UNSET
+        return frozen_container(part) if isinstance(part, list | dict | set) else UNSET
 
     return stand_in
 
@@ -65,23 +71,43 @@ def unstable_argument(title: str, parts: Iterable[tuple[str, Any]], error: Unsta
     labelled = []
     for label, part in parts:
         labelled += [(repr(name), each) for name, each in part] if label[:2] == "**" else [(label, part)]
-    labels = [label for label, part in labelled if label and _holds(part, error.part)]
-    which = f"the argument {labels[0]}" if labels else "its arguments"
+    which = holder_of(error.part, labelled)
     return TypeError(
         f"{title} cannot be cached on {which}: {error}. "
         "Pass a plain value or a frozen dataclass, name it in ignore=, or give key="
     )
 
 
-def _holds(value: Any, part: object) -> bool:
-    if value is part or type(value) is part:
-        return True
-    if type(value) is Frozen:
-        inside = [value.kind, value.items]
-    elif isinstance(value, tuple | frozenset):
-        inside = list(value)
-    elif dataclasses.is_dataclass(type(value)):
-        inside = [getattr(value, field.name) for field in dataclasses.fields(value) if field.compare]
-    else:
-        return False
-    return any(_holds(each, part) for each in inside)
+def holder_of(part: object, arguments: Iterable[tuple[str, Any]]) -> str:
+    """Say which of the labelled arguments holds a part."""
+    for label, argument in arguments:
+        if label and any(each is part or type(each) is part for each, _ in _within(argument)):
+            return f"the argument {label}"
+    return "its arguments"
+
+
+def deeply_nested(arguments: Iterable[Any]) -> object:
+    """The first of them that is, or else `UNSET`."""
+    return next((each for each in arguments if any(depth > _DEEP for _, depth in _within(each))), UNSET)
+
+
+def _within(value: Any) -> Iterator[tuple[Any, int]]:
+    """Each part of a value, with its depth. It is found without recursion."""
+    pending, seen = [(value, 0)], {}
+    while pending:
+        part, depth = pending.pop()
+        if id(part) in seen:
+            continue
+        seen[id(part)] = part
+        yield part, depth
+        kind = type(part)
+        inside: Iterable[Any] = ()
+        if kind is Frozen:
+            inside = part.kind, part.items
+        elif issubclass(kind, dict):
+            inside = *dict.keys(part), *dict.values(part)
+        elif base := next((each for each in (tuple, list, set, frozenset) if issubclass(kind, each)), None):
+            inside = base.__iter__(part)
+        elif dataclasses.is_dataclass(kind):
+            inside = [getattr(part, field.name, None) for field in dataclasses.fields(kind) if field.compare]
+        pending += [(each, depth + 1) for each in inside]

@@ -9,7 +9,6 @@ from .calls import Calls
 from .loading import Loader
 
 _MISS: Final = """\
-    $call = $loader.begin($key, {tags})
     try:
         if $loader.claim($call):
             {carry_out}
@@ -59,11 +58,11 @@ def make_wrapper(
         source.provide(background=Background(calls, loader))
         detach = _DETACH.format(packed=source.packed(), carry_out=carry_out)
     miss = _MISS.format(
-        tags=tags,
         carry_out=carry_out,
         detach=detach,
         await_="await " if target.is_async else "",
         arguments=source.arguments(),
         fall_back="" if options.refresh_after is None else _FALL_BACK,
     )
-    return source.define(key_lines + hit + miss, is_async=target.is_async)
+    keying = f"{key_lines}{hit}    $call = $loader.begin($key, {tags})\n"
+    return source.define(calls.or_uncached(source, keying, miss), is_async=target.is_async)

@@ -78,7 +78,7 @@ class FunctionEntries(RemoteEntries):
         return self.hits, self.misses, self.table.server.settings.shares.given["maxsize"], sum(self.entries)
 
     def _address(self, key: Key) -> Address:
-        tenant = self.table.keys.tenant(key[0])
+        tenant = self.table.keys.keyable_tenant(key[0])
         # Only a digest of the arguments is stored, since they may be long or confidential.
         arguments = blake2b(encode(key[2:], self._stand_in), digest_size=16).digest()
         parts = b"%b%bb16:%b" % (tenant, self._name, arguments)  # `encode` written out, as every hit runs it

@@ -9,20 +9,27 @@ import numbers
 import sys
 import weakref
 from collections.abc import Callable, Iterable, Iterator
-from datetime import UTC, date, datetime, time, timedelta
+from datetime import UTC, date, datetime, time, timedelta, timezone
 from decimal import Decimal
 from fractions import Fraction
 from pathlib import PurePosixPath
 from typing import Any, Final
 from uuid import UUID
+from zoneinfo import ZoneInfo
 
 from .._backend import StandIn, UnstableKeyError
 from .._keys import compares_by_fields
 from .._mapping import UNSET
+from .._subclasses import UnkeyableError, contents, own_equality
 from .._tenancy import SHARED
 
 _LARGEST_EXPONENT: Final = 5000  # the digits of Decimal("1e999999999") would take minutes to write out
 _MICROSECOND: Final = timedelta(microseconds=1)
+_SECOND: Final = timedelta(seconds=1)
+_LAST_SECOND: Final = 86_399  # of a day
+_NUMBERS: Final = (int, float, Decimal, Fraction)
+_OTHER_BASES: Final = (str, bytes, tuple, frozenset, UUID, date, time, timedelta, PurePosixPath)
+_NUMBER_LIBRARIES: Final = ("numpy", "gmpy2")  # whose own `__eq__` compares the number and nothing else
 
 _classes: weakref.WeakValueDictionary[str, type] = weakref.WeakValueDictionary()
 
@@ -95,29 +102,43 @@ def _tag_and_body(value: Any, stand_in: StandIn | None) -> tuple[bytes, bytes]:
     if kind is Encoded:
         return next(_split(value.data))
     if compares_as(bytes):
-        return b"b", bytes(value)
+        return b"b", bytes.__bytes__(value)
     if compares_as(str):
         return b"s", str.encode(value, "utf-8", "surrogatepass")
+    if kind in _NUMBERS or kind is bool:
+        return _number(value, kind)
     if isinstance(value, numbers.Real | Decimal):
-        return _number(value)
+        for base in _NUMBERS:
+            if compares_as(base):
+                return _number(value, base)
+        if (library_type := _library_number(kind)) is not None:
+            return _number(value, library_type)
+        if not isinstance(value, enum.Enum):
+            raise own_equality(value)
     if compares_as(tuple):
-        return b"t", joined(value)
+        return b"t", joined(contents(value, tuple))
     if compares_as(frozenset):
-        return b"z", b"".join(sorted(encode(item, stand_in) for item in value))
+        return b"z", b"".join(sorted([encode(item, stand_in) for item in contents(value, frozenset)]))
     if isinstance(value, enum.Enum):
-        return b"E", joined([_name_of(kind), value.value if isinstance(value, enum.Flag) else value.name])
+        if isinstance(value, enum.Flag):
+            return b"E", joined([_name_of(kind), value._value_])
+        if kind.__members__.get(value._name_) is not value:  # `_missing_` made it
+            raise UnkeyableError(f"the {kind.__qualname__} is not one of its named members", value)
+        return b"E", joined([_name_of(kind), value._name_])
+    # Each is read with its base's methods, which see what its base's `__eq__` compares.
     if compares_as(UUID):
-        return b"u", value.bytes
+        return b"u", value.int.to_bytes(16)
     if compares_as(datetime):
-        moment = value if value.utcoffset() is None else value.astimezone(UTC)
-        return b"m", datetime.isoformat(moment).encode()
+        return _moment(value)
     if compares_as(date):
         return b"d", date.isoformat(value).encode()
     if compares_as(time):
-        return b"c", time.isoformat(value).encode()
+        return b"c", _time_of_day(value).encode()
     if compares_as(timedelta):
-        return b"l", b"%x" % (value // _MICROSECOND)
+        return b"l", b"%x" % timedelta.__floordiv__(value, _MICROSECOND)
     if compares_as(PurePosixPath):
+        if str(value) != PurePosixPath.__str__(value):  # which of the two it compares depends on the Python
+            raise UnkeyableError(f"the type {kind.__qualname__} has a __str__ of its own", value)
         return b"p", joined([str(value)])
     if compares_by_fields(kind):
         fields = [(each.name, getattr(value, each.name)) for each in dataclasses.fields(kind) if each.compare]
@@ -128,23 +149,67 @@ def _tag_and_body(value: Any, stand_in: StandIn | None) -> tuple[bytes, bytes]:
         return b"T", joined([_name_of(value)])
     substitute = UNSET if stand_in is None else stand_in(value)
     if substitute is UNSET:
+        if stand_in is not None and isinstance(value, _OTHER_BASES):  # a call can do without the cache
+            raise own_equality(value)
         raise UnstableKeyError(
             f"the type {kind.__qualname__} has no encoding that all processes share", value
         )
     return b"X", joined([substitute])
 
 
-def _number(value: Any) -> tuple[bytes, bytes]:
-    """1, 1.0, True and Decimal(1) are one key, as in a dict."""
-    if isinstance(value, numbers.Integral):
-        return b"i", b"%x" % int(value)
-    if isinstance(value, Decimal) and abs(value.adjusted()) > _LARGEST_EXPONENT:
+def _number(value: Any, base: Any) -> tuple[bytes, bytes]:
+    """1, 1.0, True and Decimal(1) are one key, as in a dict. A subclass's own methods are not used."""
+    if issubclass(base, numbers.Integral):
+        return b"i", b"%x" % base.__int__(value)
+    if base is Decimal and abs(Decimal.adjusted(value)) > _LARGEST_EXPONENT:
         raise UnstableKeyError(f"a Decimal's exponent must be within ±{_LARGEST_EXPONENT}", value)
     try:
-        numerator, denominator = value.as_integer_ratio()
+        numerator, denominator = base.as_integer_ratio(value)
     except (OverflowError, ValueError):  # infinite, or NaN
-        return b"f", str(float(value)).encode()
+        return b"f", str(base.__float__(value)).encode()
     return (b"i", b"%x" % numerator) if denominator == 1 else (b"q", b"%x/%x" % (numerator, denominator))
+
+
+def _library_number(kind: type) -> type | None:
+    """The class, such as `numpy.float64`, whose equality a number has."""
+    for each in kind.__mro__:
+        if each.__module__.partition(".")[0] in _NUMBER_LIBRARIES:
+            has_unit = each.__name__ == "timedelta64"
+            return each if kind.__eq__ is each.__eq__ and not has_unit else None
+    return None
+
+
+def _moment(value: datetime) -> tuple[bytes, bytes]:
+    offset = datetime.utcoffset(value)
+    if offset is None:
+        return b"m", datetime.isoformat(value).encode()
+    local = value if type(value) is datetime else datetime.combine(value, datetime.timetz(value))
+    if type(local.tzinfo) is not timezone and local.replace(fold=1 - local.fold).utcoffset() != offset:
+        # A time that the clocks skip or repeat equals none in another zone, nor the one an hour on.
+        zone = local.tzinfo.key if isinstance(local.tzinfo, ZoneInfo) else None
+        if zone is None:
+            raise UnkeyableError(
+                "its time is one that the clocks skip or repeat, in a zone with no key", value
+            )
+        return b"w", encode((local.replace(tzinfo=None), zone, local.fold))
+    try:
+        return b"m", local.astimezone(UTC).isoformat().encode()
+    except OverflowError:  # it lies beyond one end of the calendar, so it is written as that end in some zone
+        end = datetime.min if local.year == 1 else datetime.max
+        zone_of_end = timezone(end - local.replace(tzinfo=None) + offset)
+        return b"m", end.replace(tzinfo=zone_of_end).isoformat().encode()
+
+
+def _time_of_day(value: time) -> str:
+    """In UTC, or in the nearest zone that keeps it within the day, since comparisons do not wrap round."""
+    offset = time.utcoffset(value)
+    if offset is None:
+        return time.isoformat(value)
+    local = datetime.combine(date.min, value)
+    seconds = local.hour * 3600 + local.minute * 60 + local.second - offset // _SECOND
+    within = min(max(seconds, 0), _LAST_SECOND)
+    zone = timezone((within - seconds) * _SECOND)
+    return time(within // 3600, within // 60 % 60, within % 60, local.microsecond, zone).isoformat()
 
 
 def _name_of(kind: type) -> str:
@@ -185,6 +250,12 @@ def _ratio(body: bytes) -> float | Fraction:
     return float(exact) if abs(exact) < sys.float_info.max and float(exact) == exact else exact
 
 
+def _wall_time(body: bytes) -> datetime:
+    local, zone, fold = decode(body)
+    moment: datetime = local.replace(tzinfo=ZoneInfo(zone), fold=fold)
+    return moment
+
+
 def _member(body: bytes) -> enum.Enum:
     name, member = _items(body)
     kind = _class_named(name)
@@ -221,6 +292,7 @@ _DECODERS: Final[dict[bytes, Callable[[bytes], object]]] = {
     b"z": lambda body: frozenset(_items(body)),
     b"u": lambda body: UUID(bytes=body),
     b"m": lambda body: datetime.fromisoformat(body.decode()),
+    b"w": _wall_time,
     b"d": lambda body: date.fromisoformat(body.decode()),
     b"c": lambda body: time.fromisoformat(body.decode()),
     b"l": lambda body: int(body, 16) * _MICROSECOND,

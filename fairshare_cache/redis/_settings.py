@@ -3,12 +3,14 @@
 import dataclasses
 import hashlib
 import math
+import warnings
 from collections.abc import Hashable
 from typing import Any, Final, NamedTuple
 
 from .._backend import UnstableKeyError
-from .._errors import TenantError
+from .._errors import TenantError, level_of_caller
 from .._shares import Shares, resolve_shares
+from .._subclasses import UnkeyableError
 from ._encoding import decode, encode
 from ._layout import LONGEST_TENANT
 
@@ -48,7 +50,18 @@ def checked_shares(given: dict[str, Any], shards: int) -> Shares:
     """Sizes are whole numbers here, so amounts are rounded down as they are for a count of entries."""
     shares = resolve_shares(**given, sized=False)
     for tenant in (*shares.reserves, *shares.limits):
-        encode_tenant(tenant)
+        try:
+            encode_tenant(tenant)
+        except UnkeyableError as error:
+            message = (
+                f"the tenant {tenant!r} can hold nothing on Redis, so its settings are left out: {error}"
+            )
+            warnings.warn(f"{message}. Use a plain value as the tenant", stacklevel=level_of_caller())
+            rest = {
+                name: {each: amount for each, amount in shares.given[name].items() if each is not tenant}
+                for name in _BY_TENANT
+            }
+            return checked_shares(given | rest, shards)
     bounds = {
         "maxsize": shares.maxsize,
         "default_limit": shares.default_limit,
@@ -65,6 +78,8 @@ def checked_shares(given: dict[str, Any], shards: int) -> Shares:
 def encode_tenant(tenant: Hashable) -> bytes:
     try:
         encoded = encode(tenant)
+    except UnkeyableError:
+        raise
     except UnstableKeyError as error:
         raise UnstableTenantError(f"{tenant!r} cannot be a tenant on Redis: {error}") from None
     if len(encoded) > LONGEST_TENANT:

@@ -14,7 +14,7 @@ from .._mapping import UNSET
 from .._shares import measured
 from .._tags import checked_tags
 from ._encoding import decode
-from ._keys import Keys
+from ._keys import UNKEYABLE, Keys
 from ._layout import LONGEST_VALUE, Address, tag_digests
 from ._receipts import call_once
 from ._sealing import OtherEditionError, RejectedValueError, Sealer
@@ -144,6 +144,8 @@ class Table:
         refreshing: bytes = b"",
     ) -> Steps[list[Any]]:
         """The arguments are those of store.lua."""
+        if address.key is UNKEYABLE:  # as if it had been evicted at once
+            return [b"stored"]
         options = [condition, expected, waiters, tags, refreshing]
         is_repeatable = condition in (b"", b"leased")
         while is_repeatable and options and not options[-1]:
