@@ -3,11 +3,13 @@
 import contextlib
 import warnings
 from collections.abc import Hashable, Iterable, Mapping
+from time import monotonic
 from typing import Any, Final, TypeAlias
 
 from asgiref.sync import sync_to_async
 from django.core.cache.backends.base import DEFAULT_TIMEOUT, BaseCache
 
+from .. import NoRoomError
 from ._checks import settings_error, warn_once
 from ._settings import read
 from ._storage import storage_for
@@ -17,6 +19,27 @@ Key: TypeAlias = tuple[Hashable, str]
 
 _PAGE_KEYS: Final = "views.decorators.cache."  # how the keys of cache_page and the cache middleware begin
 _ABSENT: Final = object()
+
+
+class _HoldOff:
+    """Spares a server that refuses stores, as a full one does, from a caller that keeps trying.
+
+    To create a session, Django tries `has_key` and `add` with up to 10,000 keys, and does not pause.
+    """
+
+    REFUSALS: Final = 10  # in quick succession
+    SECONDS: Final = 0.25
+
+    def __init__(self) -> None:
+        self._refusals, self._last = 0, 0.0
+
+    def note_refusal(self) -> None:
+        now = monotonic()
+        self._refusals = self._refusals + 1 if now < self._last + 2 * self.SECONDS else 1
+        self._last = now
+
+    def is_on(self) -> bool:
+        return self._refusals >= self.REFUSALS and monotonic() < self._last + self.SECONDS
 
 
 class ReservedCacheBackend(BaseCache):
@@ -34,6 +57,7 @@ class ReservedCacheBackend(BaseCache):
             super().__init__(params)
         except (ImportError, TypeError, ValueError, OverflowError) as error:
             raise settings_error(location, params, error) from error
+        self._hold_off = _HoldOff()
         warn_once(location, params, configuration)
 
     @property
@@ -54,7 +78,7 @@ class ReservedCacheBackend(BaseCache):
     def has_key(self, key: Any, version: int | None = None) -> bool:
         full_key = self._key(key, version)
         try:
-            return full_key in self.cache
+            return not self._hold_off.is_on() and full_key in self.cache
         except self._storage.outages:
             return False
 
@@ -84,9 +108,15 @@ class ReservedCacheBackend(BaseCache):
         tags: Iterable[str] = (),
     ) -> bool:
         full_key, stored = self._key(key, version), self._storage.dumps(value)
+        if self._hold_off.is_on():
+            return False
         try:
             return bool(self.cache.add(full_key, stored, ttl=self._ttl(timeout), tags=tags))
-        except self._storage.refusals:
+        except NoRoomError:
+            return False
+        except self._storage.outages:
+            if self._storage.is_up():
+                self._hold_off.note_refusal()
             return False
 
     def touch(self, key: Any, timeout: Any = DEFAULT_TIMEOUT, version: int | None = None) -> bool:
@@ -177,7 +207,9 @@ class ReservedCacheBackend(BaseCache):
     def _ttl(self, timeout: Any) -> Any:
         if timeout is DEFAULT_TIMEOUT:
             timeout = self.default_timeout
-        return max(timeout, 0) if isinstance(timeout, int | float) else timeout
+        # Django's Redis back end takes whatever `int` does, such as "60", a Decimal or False.
+        is_number = hasattr(timeout, "__float__") or isinstance(timeout, str | bytes)
+        return max(float(timeout), 0) if is_number else timeout
 
     def _store(self, key: Any, value: Any, timeout: Any, version: int | None, tags: Iterable[str]) -> bool:
         full_key, storage = self._key(key, version), self._storage

@@ -12,7 +12,7 @@ DEFAULT_MAX_ENTRIES: Final = 300  # Django's
 DEFAULT_NAME: Final = "django"
 
 _REDIS_SCHEMES: Final = ("redis://", "rediss://", "unix://")
-_REDIS_OPTIONS: Final = ("NAME", "SECRET", "CODEC", "SHARDS", "LEASE", "TIMEOUT")
+_REDIS_OPTIONS: Final = ("NAME", "SECRET", "CODEC", "SHARDS", "LEASE", "TIMEOUT", "IGNORE_EXCEPTIONS")
 _OPTIONS: Final = (
     *("TENANT", "MAX_ENTRIES", "MAXSIZE", "GETSIZEOF", "RESERVES", "DEFAULT_RESERVE", "LIMITS"),
     *("DEFAULT_LIMIT", "SEED", "TIMER", "ON_REMOVE", "ROUNDING", *_REDIS_OPTIONS),
@@ -28,6 +28,7 @@ class Configuration(NamedTuple):
     url: str | None  # None in process
     name: str
     arguments: dict[str, Any]  # for the cache's constructor
+    ignores_faults: bool = True
 
 
 def read(location: object, options: object) -> Configuration:
@@ -38,8 +39,11 @@ def read(location: object, options: object) -> Configuration:
             raise ValueError(f"there is no option {option!r}. {_advice_on(str(option))}")
     place = _one_location(location)
     is_redis = place.startswith(_REDIS_SCHEMES)
+    ignores_faults = options.get("IGNORE_EXCEPTIONS", True)
+    if not isinstance(ignores_faults, bool):
+        raise TypeError(f"IGNORE_EXCEPTIONS must be True or False, not {ignores_faults!r}")
     # Those for Redis are let through in process, so that only LOCATION need differ in development.
-    unused = ("TENANT",) if is_redis else ("TENANT", *_REDIS_OPTIONS)
+    unused = ("TENANT", "IGNORE_EXCEPTIONS") if is_redis else ("TENANT", *_REDIS_OPTIONS)
     arguments = {option.lower(): value for option, value in options.items() if option not in unused}
     if "maxsize" not in arguments:
         arguments["maxsize"] = _count(arguments.pop("max_entries", DEFAULT_MAX_ENTRIES))
@@ -49,7 +53,7 @@ def read(location: object, options: object) -> Configuration:
         return Configuration(None, place, arguments)
     if arguments.get("secret") is None:
         arguments["secret"] = _derived_secrets()
-    return Configuration(place, arguments.pop("name", DEFAULT_NAME), arguments)
+    return Configuration(place, arguments.pop("name", DEFAULT_NAME), arguments, ignores_faults)
 
 
 def _advice_on(option: str) -> str:

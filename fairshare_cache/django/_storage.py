@@ -14,7 +14,7 @@ class Storage:
     """A cache, and how to put values in it so that whoever reads one gets a copy."""
 
     cache: Any
-    outages: tuple[type[Exception], ...] = ()
+    outages: tuple[type[Exception], ...] = ()  # the faults that are ignored
 
     def __init__(self) -> None:
         self.page_reader: ContextVar[Hashable] = ContextVar("the tenant who last looked for a page")
@@ -57,15 +57,19 @@ class LocalStorage(Storage):
 
 
 class RedisStorage(Storage):
-    def __init__(self, url: str, name: str, arguments: dict[str, Any]) -> None:
+    def __init__(self, url: str, name: str, arguments: dict[str, Any], ignores_faults: bool) -> None:
         from ..redis import LaterLayoutError, RedisReservedCache  # first, since it names the missing extra
 
         # isort: split
         from redis import RedisError
 
         super().__init__()
-        self.cache = RedisReservedCache(_client_for(url), name, fail_fast=True, **arguments)
-        self.outages = (RedisError, LaterLayoutError)
+        if ignores_faults:
+            self.outages = (RedisError, LaterLayoutError)
+        else:
+            # Django takes even an error for a missing session, so only waiting keeps its user logged in.
+            arguments = {"timeout": None} | arguments
+        self.cache = RedisReservedCache(_client_for(url), name, fail_fast=ignores_faults, **arguments)
 
     def is_up(self) -> bool:
         return bool(self.cache.health().up)
@@ -81,8 +85,8 @@ def storage_for(configuration: Configuration) -> Storage:
         for known, storage in _storages:
             if known == configuration:
                 return storage
-        url, name, arguments = configuration
-        made = LocalStorage(arguments) if url is None else RedisStorage(url, name, arguments)
+        url, name, arguments, ignores_faults = configuration
+        made = LocalStorage(arguments) if url is None else RedisStorage(url, name, arguments, ignores_faults)
         _storages.append((configuration, made))
 
 

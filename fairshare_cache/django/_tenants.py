@@ -17,7 +17,9 @@ from .. import SHARED, TenantError
 _PLAIN: Final = (str, int, bytes, UUID, enum.Enum)
 _NO_TENANT: Final = (
     "no tenant: the cache's TENANT is unset or gave None. In MIDDLEWARE, whatever sets it must come before "
-    "the session and cache middleware. Commands and background tasks must set it themselves"
+    "the session and cache middleware. Commands and background tasks must set it themselves, and so must "
+    "a test, around client.force_login() and client.session, which run outside any middleware. "
+    "What belongs to no tenant, such as Celery's results, needs an alias in CACHES without TENANT"
 )
 
 

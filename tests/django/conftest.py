@@ -1,4 +1,5 @@
 import contextlib
+import warnings
 
 import pytest
 from django.core.cache import caches
@@ -38,13 +39,16 @@ def location(request):
 
 @pytest.fixture
 def configure(override, location):
-    """Sets the default cache's options, and returns its back end."""
+    """Sets the default cache's options, and returns its back end. `...` leaves one out."""
 
     def configure(**options):
         # A busy machine must not pass for a hung server.
         options = {"TENANT": site.tenant, "MAX_ENTRIES": 100, "TIMEOUT": 30} | options
+        options = {option: value for option, value in options.items() if value is not ...}
         override(CACHES={"default": {"BACKEND": site.BACKEND, "LOCATION": location, "OPTIONS": options}})
-        return caches["default"]
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", ".*it holds the sessions")
+            return caches["default"]
 
     return configure
 

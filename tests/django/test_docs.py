@@ -30,7 +30,8 @@ def test_the_examples_run(location, tmp_path):
     program = ["import django", "django.setup()"]
     for example in examples(ROOT / "docs/django.md"):
         if name := re.match(r"# (shop/\w+\.py)\n", example):
-            (tmp_path / name[1]).write_text(example + (SETTINGS if "settings" in name[1] else ""))
+            with (tmp_path / name[1]).open("a") as file:
+                file.write(example + (SETTINGS if "settings" in name[1] else ""))
         else:
             program.append(example)
     (tmp_path / "program.py").write_text("\n".join([*program, REQUESTS]))

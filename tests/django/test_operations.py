@@ -1,6 +1,7 @@
 import asyncio
 import json
 import pickle
+from decimal import Decimal
 
 import pytest
 from asgiref.sync import async_to_sync
@@ -10,6 +11,7 @@ from fairshare_cache import SHARED, Cause
 from fairshare_cache.django import _storage
 
 from ..redis.conftest import advance, edit_scripts  # noqa: F401
+from ..redis.test_time_limits import TimeLimitError, Value, mishaps
 from ..support import in_child, together
 from .site import acting_as
 
@@ -195,3 +197,20 @@ def test_names_on_a_server_are_separate_caches(configure, override, server):
     assert second.get("key") is None
     second.clear()
     assert (first.get("key"), first.cache.name, server.admin.exists("the application's")) == (1, "django", 1)
+
+
+@pytest.mark.parametrize("timeout", ["60", Decimal(60), False, "0", Decimal(-1)], ids=repr)
+def test_a_timeout_is_whatever_the_redis_back_end_of_django_takes(cache, timeout):
+    cache.set("touched", 1)
+    cache.set("set", 1, timeout)
+    assert cache.add("added", 1, timeout) and cache.touch("touched", timeout)
+    assert len(cache.get_many(["set", "added", "touched"])) == (3 if int(timeout) > 0 else 0)
+
+
+def test_a_time_limit_that_fires_while_a_value_is_read_reaches_the_caller(cache):
+    cache.set("key", Value())
+    for read in cache.get, cache.incr, lambda key: cache.get_many([key]):
+        mishaps.append(TimeLimitError())
+        with pytest.raises(TimeLimitError):
+            read("key")
+        assert cache.get("key") == "value"

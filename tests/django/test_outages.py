@@ -1,10 +1,12 @@
 import pytest
 import redis
+from django.contrib.sessions.backends.cache import SessionStore
 from django.test import Client
 
-from fairshare_cache.redis import _exchange, _health
+from fairshare_cache.django import _backend
+from fairshare_cache.redis import _connections, _exchange, _health
 
-from ..support import PATIENCE
+from ..support import PATIENCE, in_thread
 from .site import acting_as
 
 pytestmark = pytest.mark.parametrize("location", ["redis"], indirect=True)
@@ -56,3 +58,47 @@ def test_a_store_on_a_full_server_removes_the_old_value(cache, server):
     server.admin.config_set("maxmemory", 1)
     cache.set("key", "new")
     assert cache.get_many(["key", "other"]) == {"other": 1}
+
+
+def test_a_full_server_is_spared_the_attempts_to_create_a_session(cache, server, clock, monkeypatch):
+    monkeypatch.setattr(_backend, "monotonic", clock)
+    cache.set("key", 1)
+    server.admin.config_set("maxmemory", 1)
+    assert not cache.add("new", 1) and cache.has_key("key"), "one refusal changes nothing else"
+    before = server.scripts_run()
+    with pytest.raises(RuntimeError, match="Unable to create"):
+        SessionStore().create()
+    assert server.scripts_run() - before < 50 and cache.get("key") == 1
+    server.admin.config_set("maxmemory", 0)
+    clock.now += 1
+    assert cache.add("new", 1) and cache.has_key("key")
+
+
+def test_faults_raise_if_they_are_not_ignored(configure, server):
+    cache = configure(IGNORE_EXCEPTIONS=False, GETSIZEOF="bytes")
+    with acting_as("acme"):
+        with server.stopped():
+            for name, *arguments in (
+                *[(name, "key") for name in ("get", "has_key", "touch", "incr", "delete")],
+                *[(name, "key", 1) for name in ("set", "add", "get_or_set")],
+                *[(name, {"key": 1}) for name in ("get_many", "set_many")],
+            ):
+                with pytest.raises(redis.ConnectionError):
+                    getattr(cache, name)(*arguments)
+        assert cache.add("key", 1), "the first request after an outage goes to the server"
+        assert cache.set_many({"large": bytes(1000)}) == ["large"], "a value with no room is no fault"
+        server.admin.config_set("maxmemory", 1)
+        with pytest.raises(redis.exceptions.OutOfMemoryError):
+            SessionStore().create()
+
+
+def test_a_session_then_outlasts_a_stall(configure, server, monkeypatch):
+    monkeypatch.setattr(_connections, "DEFAULT_TIMEOUT", 0.02)
+    configure(IGNORE_EXCEPTIONS=False, TIMEOUT=...)
+    client = Client(headers={"X-Tenant": "acme"})
+    text = client.get("/session").content
+    with server.hung():
+        request = in_thread(lambda: client.get("/session"))
+        with pytest.raises(TimeoutError):
+            request.result(0.2)
+    assert request.result(PATIENCE).content == text

@@ -5,13 +5,17 @@ import sys
 import warnings
 
 import pytest
+from django.conf import settings
 from django.core.cache import caches
 from django.core.exceptions import ImproperlyConfigured
 from django.core.management import call_command
 
+from fairshare_cache.django import _checks
+
 from . import site
 
 URL = "unix:///nonexistent/redis.sock"  # checks contact no server
+SESSIONS = "django.contrib.sessions.backends.cache"
 
 
 async def coroutine():
@@ -48,6 +52,7 @@ def check():
         (entry(TENANT=site.plain), "function of no arguments"),
         (entry(TENANT=coroutine), "a synchronous function"),
         (entry(TENANT=5), "not 5"),
+        (entry(IGNORE_EXCEPTIONS="False"), "must be True or False"),
         (entry(None), "LOCATION must be a string"),
         (entry("memcached://:hunter2@localhost"), "must begin with redis://"),
         (entry("redis:/localhost"), "must begin with redis://"),
@@ -85,10 +90,16 @@ def test_the_command_prints_one_line(tmp_path):
         ({"CACHES": {"default": entry(), "b": entry(MAX_ENTRIES=5)}}, "its own LOCATION"),
         ({"CACHES": {"default": entry(URL, MAXSIZE=4), "b": entry(URL, MAXSIZE=5)}}, "its own NAME"),
         ({"MIDDLEWARE": [site.SESSION_MIDDLEWARE, site.TENANT_MIDDLEWARE]}, "SessionMiddleware uses"),
+        (
+            {"CACHES": {"default": entry(URL, MAXSIZE=4)}, "SESSION_ENGINE": SESSIONS},
+            '"IGNORE_EXCEPTIONS": False',
+        ),
     ],
 )
 def test_check_warns_once_of_a_doubtful_setting(override, changes, message):
-    override(**{"CACHES": {"default": entry(TENANT=site.tenant)}} | changes)
+    override(
+        **{"CACHES": {"default": entry(TENANT=site.tenant)}, "SESSION_ENGINE": SESSIONS + "d_db"} | changes
+    )
     (warning,) = check()
     assert message in warning
     with warnings.catch_warnings(action="error"):
@@ -96,11 +107,43 @@ def test_check_warns_once_of_a_doubtful_setting(override, changes, message):
             caches.create_connection(alias)
 
 
+@pytest.mark.parametrize(
+    ("app", "changes", "remedy", "message"),
+    [
+        ("cachalot", {}, {"CACHALOT_CACHE": "shared"}, "django-cachalot hides"),
+        (
+            "django_ratelimit.apps.DjangoRatelimitConfig",
+            {},
+            {"RATELIMIT_USE_CACHE": "shared"},
+            "django-ratelimit",
+        ),
+        ("allauth.account", {}, {"ACCOUNT_RATE_LIMITS": False}, "django-allauth"),
+        ("shop", {"CELERY_RESULT_BACKEND": "django-cache"}, {"CELERY_CACHE_BACKEND": "shared"}, "Celery"),
+        (
+            "shop",
+            {"REST_FRAMEWORK": {"DEFAULT_THROTTLE_CLASSES": ["rest_framework.throttling.AnonRateThrottle"]}},
+            {"REST_FRAMEWORK": {"DEFAULT_THROTTLE_CLASSES": ["shop.SharedThrottle"]}},
+            "REST framework",
+        ),
+    ],
+)
+def test_check_warns_of_a_library_whose_entries_belong_to_no_tenant(override, app, changes, remedy, message):
+    for settled in {}, remedy:
+        _checks._reviewed.clear()
+        aliases = {"default": entry(TENANT=site.tenant), "shared": entry("shared")}
+        override(CACHES=aliases, **changes | settled)
+        settings.INSTALLED_APPS = [app]  # until the override ends, and without importing it
+        assert [message in each and "without TENANT" in each for each in check()] == [True] * (not settled)
+
+
 def test_right_settings_pass_in_silence(override):
     override(
         CACHES={
             "default": entry([URL], TENANT="tests.django.site.tenant", MAX_ENTRIES="50", SHARDS=2),
-            "sessions": entry(URL, NAME="sessions", MAXSIZE=2**20, GETSIZEOF="bytes"),
+            "sessions": entry(
+                URL, NAME="sessions", MAXSIZE=2**20, GETSIZEOF="bytes", IGNORE_EXCEPTIONS=False
+            ),
+            "lenient": entry(URL, NAME="sessions", MAXSIZE=2**20, GETSIZEOF="bytes"),
             "local": entry(NAME="unused", SHARDS=2),
             "bare": {"BACKEND": site.BACKEND},
         },

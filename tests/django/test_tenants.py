@@ -156,3 +156,9 @@ def test_a_row_that_changes_leaves_its_entries_behind(configure):
 def test_what_might_not_hold_still_is_refused(configure, make):
     with pytest.raises(TenantError):
         configure(TENANT=make).set("key", 1)
+
+
+def test_a_test_that_uses_a_session_with_no_tenant_is_told_what_to_do(configure):
+    configure()
+    with pytest.raises(TenantError, match=r"a test, around client\.force_login.*without TENANT"):
+        _ = Client().session
