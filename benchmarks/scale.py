@@ -15,7 +15,7 @@ import time
 import tracemalloc
 
 import cachetools
-from harness import BUILD, OURS, race
+from harness import BUILD, OURS, race, ratio, verdict
 
 from fairshare_cache import ReservedCache
 
@@ -123,6 +123,28 @@ def growth():
     print(f"  {relative:.2f} x LRU's slow-down")
 
 
+def long_tail(entries, requests):
+    """Tenants by Zipf's law, of which far more come by than the cache has places."""
+    rng, tenants = random.Random(0), range(20 * entries)
+    names = rng.choices(tenants, [1 / (rank + 1) for rank in tenants], k=requests)
+    return [(name, rng.randrange(5)) for name in names]
+
+
+def equal_share():
+    print("A request with default_reserve=5, once long-tailed tenants are as many as the places")
+    batch, rounds = 10_000, 9
+    for entries in 1_000, 10_000:
+        keys, runs = long_tail(entries, 10 * entries + batch * (rounds + 1)), {}
+        for name, reserve in (OURS, 5), ("default", "auto"):
+            cache, rest = ReservedCache(entries, default_reserve=reserve, seed=0), iter(keys)
+            read_through(cache, itertools.islice(rest, 10 * entries))
+            runs[name] = lambda cache=cache, rest=rest: read_through(cache, itertools.islice(rest, batch))
+        times = race(runs, batch, rounds)
+        cost = ratio(times, "default")
+        print(f"  {entries:7,}: {statistics.median(times[OURS]):,.0f} ns, {cost:.2f} x the default,", end=" ")
+        print(verdict(cost, 3))
+
+
 def slowest():
     """Timed in processor time, so that a pause of the whole process does not count."""
     print("The slowest lookups and stores, with one tenant per key in 200,000 entries and no collector")
@@ -166,7 +188,7 @@ def import_time():
 
 
 def main() -> None:
-    parts = [memory, tenant_per_key, growth, slowest, import_time]
+    parts = [memory, tenant_per_key, growth, equal_share, slowest, import_time]
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--only", nargs="+", choices=[part.__name__ for part in parts])
     only = parser.parse_args().only

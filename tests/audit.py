@@ -51,6 +51,7 @@ def _audit_rooms(policy, entries):
     for side, marking in enumerate(rooms.proven):
         members = [tenant for tenant in tenants if tenant.side == side]
         items = {id(item) for item in (*marking.clocks, *marking.unsorted)}
+        watched = _watched_sizes(marking.default_reserve)
         assert marking.size == sum(max(tenant.proven - tenant.fixed, 0) for tenant in members)
         assert {*marking.spent, *marking.unvisited} <= set(members)
         for tenant in members:
@@ -59,7 +60,8 @@ def _audit_rooms(policy, entries):
             )
             if tenant.proven > tenant.reserve.amount:
                 is_spent = tenant in marking.spent or tenant in marking.unvisited
-                assert tenant.queued is not None if tenant.unmarked else is_spent
+                is_listed = tenant.queued is not None if tenant.unmarked else is_spent
+                assert is_listed or watched.get(tenant, 0) >= tenant.proven
     for doorway in rooms.doorways:
         waiting = [None]
         while (entry := doorway.first if waiting[-1] is None else waiting[-1].behind) is not None:
@@ -71,6 +73,13 @@ def _audit_rooms(policy, entries):
     assert min(room.target for room in rooms.all) >= 0
     batches = [batch for ghosts in rooms.ghosts for batch in (*ghosts.batches, ghosts.filling)]
     assert set(rooms.ghost_of.values()) <= set(batches)
+
+
+def _watched_sizes(reserve):
+    if not reserve.shared:
+        return {}
+    items = (*reserve._this_lap, *reserve._next_lap)
+    return {item[1]: -item[0] for item in items if reserve._watched.get(item[1]) is item}
 
 
 def _audit_tags(index, entries):

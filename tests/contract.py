@@ -283,6 +283,13 @@ class LimitsAndSizesContract:
             fill(cache, tenant, 6)
         assert [(stats.size, stats.reserve) for stats in cache.tenant_stats().values()] == [(3, 3)] * 4
 
+    def test_tenants_take_turns_to_lose_when_they_outnumber_the_places(self, make):
+        cache = make(20, default_reserve=5)
+        cache.update({(f"z{number}", 0): 1 for number in range(20)})
+        for number in range(100):
+            cache[f"a{number}", 0] = cache[f"a{number}", 1] = 1
+        assert sum(tenant.startswith("z") for tenant, _ in cache) < 5
+
     def test_a_default_reserve_gives_way_before_a_refusal(self, make):
         cache = make(10, getsizeof=len, reserves={"named": 2}, default_reserve=4)
         cache.update({("named", 0): "12", ("a", 0): "12", ("b", 0): "12"})

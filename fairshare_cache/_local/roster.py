@@ -40,7 +40,7 @@ class Roster:
         self._names = list(map(Pin, names))
         self.equal_share: EqualShare | None = None
         if shares.default_reserve:
-            self.equal_share = EqualShare(shares.default_reserve, shares, self.policy.reconsider)
+            self.equal_share = EqualShare(shares.default_reserve, shares)
         for tenant in self.tenants.values():
             self._give_defaults(tenant)
         for name, tenant in zip(names, named, strict=True):
@@ -54,7 +54,8 @@ class Roster:
     def resume(self) -> None:
         """Start from the entries that the tenants now hold."""
         shares = self.shares
-        self.policy.apply(shares.maxsize, shares.default_reserve is None and shares.maxsize < math.inf)
+        automatic = shares.default_reserve is None and shares.maxsize < math.inf
+        self.policy.apply(shares.maxsize, automatic, self.equal_share or NO_RESERVE)
         if self.equal_share is not None:
             self.equal_share.holders = 0
         for tenant in self.tenants.values():

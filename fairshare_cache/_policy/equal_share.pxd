@@ -3,8 +3,11 @@ from .records cimport Holder, Reserve
 
 cdef class EqualShare(Reserve):
     cdef public Py_ssize_t holders
-    cdef object _wanted, _room, _whole, _reconsider
-    cdef dict _watched
-    cdef list _largest
+    cdef object _wanted, _room, _whole
+    cdef readonly dict _watched
+    cdef readonly list _this_lap, _next_lap
+    cdef tuple _last
 
     cdef watch(self, Holder tenant)
+    cdef Holder next_exposed(self)
+    cdef bint _starts_with_exposed(self, list lap) except -1

@@ -1,45 +1,67 @@
 """A numeric `default_reserve`, which shrinks to an equal share when there are too many tenants."""
 
-from collections.abc import Callable
+from functools import lru_cache
 from heapq import heapify, heappop, heappush
 
-from .._shares import Shares, part_of
+from .._shares import Shares, exact_number, part_of
 from .records import Holder, Reserve
 
 
+@lru_cache(maxsize=64)  # the same few keep coming back, and fractions are slow
+def _share(wanted: float, room: float, holders: int, whole: bool) -> float:
+    return exact_number(min(wanted, part_of(room, 1, max(holders, 1), whole)), "default_reserve")
+
+
 class EqualShare(Reserve):
-    """One reserve for all unnamed tenants, so that changing it visits only those that it exposes."""
+    """One reserve for all unnamed tenants. Changing it visits none of them, since it may change right back.
 
-    __slots__ = ("_largest", "_reconsider", "_room", "_wanted", "_watched", "_whole", "holders")
+    Those that a fall has left above it are *exposed*, and are handed out one at a time, as victims are
+    needed. That goes in laps, the largest first, or the same few would lose an entry at every fall.
+    """
 
-    def __init__(self, wanted: float, shares: Shares, reconsider: Callable[[Holder], None]) -> None:
+    __slots__ = ("_last", "_next_lap", "_room", "_this_lap", "_wanted", "_watched", "_whole", "holders")
+
+    def __init__(self, wanted: float, shares: Shares) -> None:
         super().__init__(min(wanted, shares.unreserved))
         self.shared = True
         self.holders = 0
         self._wanted = wanted
         self._room = shares.unreserved
         self._whole = shares.whole
-        self._reconsider = reconsider
-        # Tenants within the reserve, each with a size that it has not passed, and those as a max-heap.
-        self._watched: dict[Holder, float] = {}
-        self._largest: list[tuple[float, Holder]] = []
+        # Tenants that were within the reserve. Each one's item has minus a size that it has not passed.
+        self._watched: dict[Holder, tuple[float, Holder]] = {}
+        # Heaps of those items and of outdated ones, split at the one that was handed out last.
+        self._this_lap: list[tuple[float, Holder]] = []
+        self._next_lap: list[tuple[float, Holder]] = []
+        self._last: tuple[float, Holder] | None = None
 
     def watch(self, tenant: Holder) -> None:
-        if tenant.size > self._watched.get(tenant, 0):
-            self._watched[tenant] = tenant.size
-            heappush(self._largest, (-tenant.size, tenant))
-            if len(self._largest) > 2 * len(self._watched) + 16:
-                self._largest = [(-size, each) for each, size in self._watched.items()]
-                heapify(self._largest)
+        item = self._watched.get(tenant)
+        if tenant.size > (0 if item is None else -item[0]):
+            item = -tenant.size, tenant
+            heappush(self._this_lap if self._last is None or self._last < item else self._next_lap, item)
+            self._watched[tenant] = item
+            if len(self._this_lap) + len(self._next_lap) > 2 * len(self._watched) + 16:
+                self._this_lap = self._without_outdated(self._this_lap)
+                self._next_lap = self._without_outdated(self._next_lap)
+
+    def next_exposed(self) -> Holder | None:
+        if not self._starts_with_exposed(self._this_lap):
+            if not self._starts_with_exposed(self._next_lap):
+                return None
+            if len(self._this_lap) < len(self._next_lap):
+                self._this_lap, self._next_lap = self._next_lap, self._this_lap
+            while self._next_lap:
+                heappush(self._this_lap, self._next_lap.pop())
+            return self.next_exposed()
+        _, tenant = self._last = self._this_lap[0]
+        del self._watched[tenant]
+        heappop(self._this_lap)
+        return tenant
 
     def join(self) -> None:
         self.holders += 1
         self._divide()
-        while self._largest and -self._largest[0][0] > self.amount:
-            size, tenant = heappop(self._largest)
-            if self._watched.get(tenant) == -size:
-                del self._watched[tenant]
-                self._reconsider(tenant)
 
     def leave(self, tenant: Holder) -> None:
         self.holders -= 1
@@ -47,4 +69,16 @@ class EqualShare(Reserve):
         self._divide()
 
     def _divide(self) -> None:
-        self.amount = min(self._wanted, part_of(self._room, 1, max(self.holders, 1), self._whole))
+        self.amount = _share(self._wanted, self._room, self.holders, self._whole)
+
+    def _starts_with_exposed(self, lap: list[tuple[float, Holder]]) -> bool:
+        while lap and -lap[0][0] > self.amount:
+            if self._watched.get(lap[0][1]) is lap[0]:
+                return True
+            heappop(lap)
+        return False
+
+    def _without_outdated(self, lap: list[tuple[float, Holder]]) -> list[tuple[float, Holder]]:
+        current = [item for item in lap if self._watched.get(item[1]) is item]
+        heapify(current)
+        return current

@@ -1,12 +1,13 @@
 cimport cython
 
-from .records cimport Holder, Page, Room
+from .records cimport Holder, Page, Reserve, Room
 
 
 cdef class Marking(Room):
     cdef public object random, spent, unvisited
     cdef public long long phase, stale
     cdef public list clocks, unsorted
+    cdef public Reserve default_reserve
 
     cdef charge(self, Holder tenant, size)
     cdef add(self, Page page)
@@ -17,6 +18,7 @@ cdef class Marking(Room):
     @cython.locals(moved=Page)
     cdef remove(self, Page page)
 
+    @cython.locals(exposed=Holder)
     cdef Page evict(self, Holder requester)
 
     @cython.locals(victim=Page)

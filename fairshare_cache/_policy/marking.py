@@ -13,7 +13,7 @@ from math import floor, log2
 from typing import Final
 
 from .ghosts import Ghosts
-from .records import Holder, Page, Room
+from .records import NO_RESERVE, Holder, Page, Room
 
 BATCH: Final = 1024  # the most tenants that one eviction visits; later ones go on with the rest
 
@@ -23,7 +23,9 @@ class Marking(Room):
         super().__init__(ghosts)
         self.random = random
         self.phase = 0
-        # Every eligible tenant is in this heap. One that no longer is leaves when it reaches the top.
+        self.default_reserve = NO_RESERVE
+        # Every eligible tenant is in this heap, unless the default reserve still watches it.
+        # One that is no longer eligible leaves when it reaches the top.
         self.clocks: list[tuple[float, Holder]] = []
         self.stale = 0  # about how many of those have no unmarked page
         self.unsorted: list[tuple[float, Holder]] = []  # a heap that was set aside to be rid of them
@@ -93,9 +95,16 @@ class Marking(Room):
             victim = self._evict_least()
             if victim is not None:
                 return victim
-            if not (self.unvisited or self.unsorted):
-                if has_ended_phase:
-                    return None
+            if self.unvisited or self.unsorted:
+                continue
+            exposed = self.default_reserve.next_exposed() if self.default_reserve.shared else None
+            if exposed is not None:
+                if exposed not in self.spent:  # it may have kept its marks, under the reserve that it had
+                    self._visit(exposed, requester)
+                self.reconsider(exposed)
+            elif has_ended_phase:
+                return None
+            else:
                 self.end_phase(requester)
                 has_ended_phase = True
 
@@ -164,7 +173,7 @@ class Marking(Room):
                 # A tight tenant keeps its clock, and so tends to replace its own pages when it returns.
                 heappop(self.clocks)
                 tenant.queued = None
-                if tenant.reserve.shared:
+                if tenant.reserve.shared and tenant.proven <= tenant.reserve.amount:
                     tenant.reserve.watch(tenant)
             else:
                 # An index past the unmarked pages means that the one with this priority was marked since.

@@ -5,7 +5,7 @@ from heapq import heapify, heappop, heappush
 from typing import Any
 
 from .doorway import Doorway
-from .records import QUIET, Holder, Page
+from .records import NO_RESERVE, QUIET, Holder, Page, Reserve
 from .rooms import BURSTS_PER_CACHE, Rooms
 
 
@@ -26,10 +26,11 @@ class Policy:
         self.used: float = 0
         self.protected: float = 0  # how much of `used` lies within named reserves
 
-    def apply(self, capacity: float, automatic: bool) -> None:
+    def apply(self, capacity: float, automatic: bool, default_reserve: Reserve = NO_RESERVE) -> None:
         """Follow new settings, which the tenants already carry. `shrink` then evicts what does not fit."""
         self.capacity, self.automatic = capacity, automatic
         rooms, tenants = self.rooms, self.tenants.values()
+        rooms.proven[QUIET].default_reserve = default_reserve
         self.protected = sum(min(tenant.size, tenant.fixed) for tenant in tenants)
         for side, marking in enumerate(rooms.proven):
             marking.size = sum(max(each.proven - each.fixed, 0) for each in tenants if each.side == side)

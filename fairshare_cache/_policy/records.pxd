@@ -17,6 +17,7 @@ cdef class Reserve:
     cdef public bint shared
 
     cdef watch(self, Holder tenant)
+    cdef Holder next_exposed(self)
 
 
 cdef class Holder:

@@ -41,6 +41,10 @@ class Reserve:
     def watch(self, tenant: "Holder") -> None:
         """Hear of a tenant that is within this reserve, if it is `shared`."""
 
+    def next_exposed(self) -> "Holder | None":
+        """Stop watching one tenant that this reserve may no longer cover, and return it."""
+        return None
+
 
 NO_RESERVE: Final = Reserve(0)
 

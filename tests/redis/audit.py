@@ -134,8 +134,9 @@ def audit(shard):
         assert 0 <= tenant["unmarked"] <= tenant["pages"]
         assert ("departed" in tenant) == (not tenant["count"] and not {"fixed", "limit"} & set(tenant))
         assert not settled or tenant["size"] <= shard.limit(tenant)
-        if settled and not state.get("share_fell") and tenant["proven"] > shard.reserve(tenant):
-            assert ("queued" if tenant["unmarked"] else "spent") in tenant
+        if settled and tenant["proven"] > shard.reserve(tenant):
+            is_exposed = state.get("share_fell") and tenant.get("watched", 0) >= tenant["proven"]
+            assert is_exposed or ("queued" if tenant["unmarked"] else "spent") in tenant
         assert not settled or state["auto"] or proven == owned[name]
     _audit_rooms(shard, owned, with_prefix(b"q"))
     _audit_ghosts(shard, with_prefix(b"g"), with_prefix(b"h"))

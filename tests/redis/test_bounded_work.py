@@ -1,5 +1,6 @@
 """Redis blocks while a script runs, so what grows with the cache must be done in steps."""
 
+import functools
 import math
 import random
 
@@ -8,6 +9,7 @@ import pytest
 from fairshare_cache import NoRoomError
 from fairshare_cache.redis._scripts import Request
 
+from ..flipping import FLIPS, flipping, take
 from ..support import fill, held, request
 from .audit import audit, shards_of
 
@@ -59,6 +61,17 @@ def test_no_script_does_more_in_a_larger_cache(make, server, action):
         cache.update(dict.fromkeys(range(size), 1))
         most.append(most_commands_in_a_script(cache, server, lambda cache=cache: action(cache)))
     assert most[1] < 1.5 * most[0]
+
+
+@pytest.mark.parametrize("flip", FLIPS)
+def test_an_equal_share_that_keeps_changing_costs_no_more_among_more_tenants(make, server, flip):
+    commands = []
+    for tenants in 10, 100:
+        steps = flipping(flip, functools.partial(make, name=str(tenants)), tenants)
+        server.admin.config_resetstat()
+        take(steps, 40)
+        commands.append(server.admin.info("stats")["total_commands_processed"])
+    assert commands[1] < 1.5 * commands[0]
 
 
 def test_a_large_value_spares_reserves_and_takes_what_it_needs(make):

@@ -101,6 +101,7 @@ SETTINGS = {
     "fixed": (20, {"reserves": {"a": 6, "b": 3}, "default_reserve": 0}),
     "limits": (20, {"reserves": {"a": 4}, "limits": {"b": 3}, "default_limit": 9, "default_reserve": 0}),
     "equal shares": (12, {"reserves": {"a": 2}, "default_reserve": 4}),
+    "a share of 1 or 0": (5, {"default_reserve": 4}),
     "automatic": (24, {}),
     "automatic with limits": (30, {"reserves": {"a": 5}, "limits": {"b": 6}}),
     "sized equal shares": (90, {"getsizeof": own_size, "reserves": {"a": 25}, "default_reserve": 20}),

@@ -23,7 +23,9 @@ local function run_least_clock(side)
   if tenant.unmarked == 0 or tenant.proven <= reserve_of(tenant) then
     -- A tight tenant keeps its clock, and so tends to replace its own entries when it returns.
     unqueue(tenant)
-    watch(tenant)
+    if tenant.proven <= reserve_of(tenant) then
+      watch(tenant)
+    end
     return true
   end
   -- An index past the unmarked entries means that the one with this priority was marked since.
@@ -43,6 +45,22 @@ local function unmark(tenant, start)
   wind_clock(tenant, start)
 end
 
+-- Start a new local phase for a tenant that has marked its reserve.
+local function visit(tenant, requester)
+  local surplus = tenant.proven - reserve_of(tenant)
+  -- The requester's size includes an entry that is not marked yet.
+  local enough_marks = surplus > 0 or (surplus == 0 and tenant ~= requester)
+  if enough_marks and tenant.pages > 0 and tenant.unmarked == 0 then
+    unmark(tenant, 0)
+    if surplus > 0 then
+      queue(tenant)
+    end
+  end
+  if surplus <= 0 then
+    watch(tenant)
+  end
+end
+
 -- Visit the next tenants that were spent when the phase ended.
 local function continue_phase_end(side, requester)
   local room, batch = rooms()[side + PROVEN], members_of(SPENT[side], BATCH)
@@ -56,36 +74,34 @@ local function continue_phase_end(side, requester)
     dequeue(SPENT[side], serial, name)
     tenant.spent = nil
     take_step()
-    local surplus = tenant.proven - reserve_of(tenant)
-    -- The requester's size includes an entry that is not marked yet.
-    local enough_marks = surplus > 0 or (surplus == 0 and tenant ~= requester)
-    if enough_marks and tenant.pages > 0 and tenant.unmarked == 0 then
-      unmark(tenant, 0)
-      if surplus > 0 then
-        queue(tenant)
-      end
-    end
-    if surplus <= 0 then
-      watch(tenant)
-    end
+    visit(tenant, requester)
   end
   if #batch < BATCH then
     room.last_spent = nil
   end
 end
 
--- Reconsider the next tenants that a smaller equal share has left above their reserve.
-local function expose_watched()
-  for _ = 1, BATCH / 2 do
-    local distance, name = first_of(WATCHED)
-    if not distance or LARGEST_SIZE - distance <= state.share then
-      state.share_fell = nil
-      return
-    end
-    take_step()
-    unwatch(tenant_named(name))
-    reconsider(tenant_named(name))
+local function exposed_after(cursor)
+  local member = members_of(WATCHED, '1', cursor)[1]
+  return member and LARGEST_SIZE - number_and_item(member) > state.share and member
+end
+
+-- Reconsider one tenant that a smaller equal share has left above its reserve. They take turns,
+-- as in _policy/equal_share.py.
+local function expose_next(requester)
+  local member = state.last_exposed and exposed_after(state.last_exposed) or exposed_after(nil)
+  if not member then
+    state.share_fell = nil
+    return
   end
+  state.last_exposed = member
+  local _, name = number_and_item(member)
+  local tenant = tenant_named(name)
+  unwatch(tenant)
+  if not tenant.spent then -- it may have kept its marks, under the reserve that it had
+    visit(tenant, requester)
+  end
+  reconsider(tenant)
 end
 
 -- Return a victim, unless none may go or the steps run out. `requester` is charged for an incoming entry.
@@ -102,7 +118,7 @@ local function evict_proven(side, requester)
     if victim or (has_ended_phase and not (had_turn or room.last_spent)) then
       return victim
     elseif not had_turn and state.share_fell then
-      expose_watched()
+      expose_next(requester)
     elseif not had_turn then
       if not room.last_spent then
         -- A tenant that still has unmarked entries becomes isolated just by keeping its old phase number.

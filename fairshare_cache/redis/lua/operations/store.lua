@@ -60,9 +60,6 @@ local function admit(tenant, old)
   if tenant.count == 0 then
     arrive(tenant)
   end
-  if state.share_fell then
-    expose_watched()
-  end
   local old_doorway = old and doorway_of(old)
   local doorway
   if old then -- an overwrite is no new demand, and keeps the standing of the entry before it
