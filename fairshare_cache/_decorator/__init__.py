@@ -29,7 +29,7 @@ from .interface import (
     TakesCls,
     TakesSelf,
 )
-from .options import checked_load_options
+from .options import BackgroundContext, checked_load_options
 
 __all__ = ["CacheInfo", "CachedFunction", "reserved_cache"]
 
@@ -67,6 +67,7 @@ def reserved_cache(
     tags: Iterable[str] | Callable[..., Iterable[str]] | None = None,
     refresh_after: Duration | None = None,
     background: bool = False,
+    background_context: BackgroundContext | None = None,
     takeover_after: Duration | None = ...,
     check_results: bool = True,
     getsizeof: Callable[[Any], float] | None = None,
@@ -95,6 +96,7 @@ def reserved_cache(
     tags: Iterable[str] | Callable[..., Iterable[str]] | None = None,
     refresh_after: Duration | None = None,
     background: bool = False,
+    background_context: BackgroundContext | None = None,
     takeover_after: Duration | None = UNSET,
     check_results: bool = True,
     getsizeof: Callable[[Any], float] | None = None,
@@ -124,6 +126,8 @@ def reserved_cache(
         tags: Strings for `invalidate_tag`, or a function of the call's arguments that returns them.
         refresh_after: The age at which one call runs the body again, while the others get the old value.
         background: Whether that call too gets the old value, and leaves the body to a task or a thread.
+        background_context: Called by the caller as such a refresh starts. It returns a context manager for
+            the body to run in, which can carry a thread-local over.
         takeover_after: How long callers wait for another's load before one of them runs the body too.
             By default 60 seconds. 0 never waits, and None waits without end.
         check_results: Whether to keep results that can be consumed only once out of the cache.
@@ -170,7 +174,7 @@ def reserved_cache(
 
     keys = KeyOptions(_tenant_source(tenant, cache, tenant_of), tenant_of, ignored, key, bool(typed), tags)
     loads = checked_load_options(
-        ttl, store_if, check_results, takeover_after, refresh_after, background, version
+        ttl, store_if, check_results, takeover_after, refresh_after, background, background_context, version
     )
     decorator = Decorator(keys, loads, cache, new_cache, name)
     return decorator if function is None else decorator(function)

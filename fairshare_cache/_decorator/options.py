@@ -1,14 +1,23 @@
 """The decorator's options for running the body and keeping its result."""
 
+import inspect
 import math
 import numbers
 from collections.abc import Callable
+from contextlib import (
+    AbstractAsyncContextManager,
+    AbstractContextManager,
+    AsyncContextDecorator,
+    ContextDecorator,
+)
 from dataclasses import dataclass
 from datetime import timedelta
-from typing import Any
+from typing import Any, TypeAlias
 
 from .._lifetimes import CheckedLifetime, checked_own_lifetime
 from .._mapping import UNSET
+
+BackgroundContext: TypeAlias = Callable[[], AbstractContextManager[Any] | AbstractAsyncContextManager[Any]]
 
 
 @dataclass(frozen=True)
@@ -19,6 +28,7 @@ class LoadOptions:
     takeover_after: float | None  # None leaves it to the cache
     refresh_after: float | None
     background: bool
+    background_context: BackgroundContext | None
     version: str | None
 
     def check_against(self, ttl: CheckedLifetime) -> None:
@@ -37,6 +47,7 @@ def checked_load_options(
     takeover_after: object,
     refresh_after: object,
     background: bool,
+    background_context: BackgroundContext | None,
     version: object,
 ) -> LoadOptions:
     for option, value in {"check_results": check_results, "background": background}.items():
@@ -44,6 +55,8 @@ def checked_load_options(
             raise TypeError(f"{option} must be True or False, not {value!r}")
     if background and refresh_after is None:
         raise TypeError("background=True needs refresh_after=, since only a refresh runs in the background")
+    if background_context is not None:
+        _check_background_context(background_context, background)
     if isinstance(version, bool) or not isinstance(version, str | int | None):
         raise TypeError(f"version must be a string or a whole number, not {version!r}")
     age = _seconds(refresh_after, "refresh_after")
@@ -54,10 +67,34 @@ def checked_load_options(
         takeover_after=None if takeover_after is UNSET else _seconds(takeover_after, "takeover_after"),
         refresh_after=None if age == math.inf else age,
         background=background,
+        background_context=background_context,
         version=None if version is None else str(version),
     )
     options.check_against(options.ttl)
     return options
+
+
+def _check_background_context(function: Any, background: bool) -> None:
+    if not background:
+        raise TypeError("background_context= needs background=True, or it would have no effect")
+    if not _is_plain_function_of_nothing(function):
+        raise TypeError(
+            "background_context must be a plain function of no arguments that returns a context manager, "
+            f"such as lambda: use_shard(current_shard()), not {function!r}"
+        )
+
+
+def _is_plain_function_of_nothing(function: Any) -> bool:
+    # What a `@contextmanager` function returns can be called too, as a decorator.
+    if isinstance(function, ContextDecorator | AsyncContextDecorator) or inspect.iscoroutinefunction(
+        function
+    ):
+        return False
+    try:
+        inspect.signature(function).bind()
+    except (TypeError, ValueError) as error:
+        return isinstance(error, ValueError)  # a built-in function may have no signature
+    return True
 
 
 def _seconds(duration: object, option: str) -> float:

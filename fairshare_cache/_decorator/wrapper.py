@@ -29,7 +29,7 @@ _MISS: Final = """\
         raise
 """
 _DETACH: Final = """\
-        if $call.refreshes:
+        if $call.refreshes and not $background.stays($call):
             $value = $call.value
             if $background.start($call, {packed}):
                 {carry_out}

@@ -1,6 +1,7 @@
 """What the contract cannot say of refreshes: timers, pickles, memory, exit and fork."""
 
 import asyncio
+import contextlib
 import math
 import os
 import pickle
@@ -16,6 +17,7 @@ from fairshare_cache import ReservedCache, reserved_cache
 from fairshare_cache._decorator import background
 
 from ..support import PATIENCE, in_child, until
+from .worlds import SCHEDULERS, open_world
 
 
 def counting(cached, **options):
@@ -85,6 +87,154 @@ def test_a_tenant_that_goes_by_thread_is_never_refreshed_for_another(clock, capl
     assert function() == "acme" and "depends on the thread" in caplog.text
 
 
+@pytest.mark.parametrize("tenant", ["org", "by thread"])
+def test_background_context_carries_a_thread_local_over_until_the_result_is_stored(clock, tenant):
+    local, seen = threading.local(), []
+
+    @contextlib.contextmanager
+    def use_shard(shard):
+        local.shard = shard
+        yield
+        del local.shard
+
+    def shard():
+        return getattr(local, "shard", "default")
+
+    @reserved_cache(
+        tenant=tenant if tenant == "org" else shard,
+        refresh_after=60,
+        background=True,
+        background_context=lambda: use_shard(shard()),
+        store_if=lambda value: seen.append(shard()) or True,
+        timer=clock,
+    )
+    def load(org):
+        return shard(), clock.now
+
+    for clock.now in 0, 60:
+        for org in "ab":
+            with use_shard(org):
+                until(lambda org=org: load(org) == (org, clock.now) and not background._places.tenants)
+    assert seen == list("abab")
+
+
+@pytest.fixture(params=SCHEDULERS)
+def world(request, monkeypatch):
+    if sys.platform == "emscripten":
+        pytest.skip("it needs threads")
+    with open_world(monkeypatch, request.param, lambda clock: ReservedCache(100, timer=clock)) as world:
+        yield world
+
+
+def refresh(world, source):
+    """Fill the entry, and have it refreshed. Return what is then cached, and how many refreshes failed."""
+    assert source() == 1
+    world.advance(60)
+    assert source() == 1
+    world.settle()
+    return source(), source.stats().refresh_failures
+
+
+def fail():
+    raise KeyError("no shard")
+
+
+@contextlib.contextmanager
+def failing(when):
+    if when == "on entry":
+        fail()
+    yield
+    fail()
+
+
+@pytest.mark.parametrize(
+    ("background_context", "outcome", "logged"),
+    [
+        (fail, (1, 1), "no shard"),
+        (lambda: None, (1, 1), "background_context must return a context manager, not None"),
+        (lambda: failing("on entry"), (1, 1), "no shard"),
+        (lambda: failing("on exit"), (2, 0), "cleaning up after it failed"),
+    ],
+)
+def test_a_fault_in_background_context_is_logged(world, caplog, background_context, outcome, logged):
+    source = world.source(refresh_after=60, background=True, background_context=background_context)
+    assert refresh(world, source) == outcome
+    assert logged in caplog.text and not background._places.tenants
+
+
+def test_background_context_sees_the_bodys_error_and_cannot_hide_it(world, caplog):
+    source = world.source(
+        refresh_after=60, background=True, background_context=lambda: contextlib.suppress(KeyError)
+    )
+    source(), world.advance(60)
+    source.within = fail
+    source(), world.settle()
+    assert (source(), source.stats().refresh_failures) == (1, 1) and "swallowed" in caplog.text
+
+
+def test_only_an_async_function_may_have_an_async_background_context(world, caplog):
+    runs = []
+
+    @contextlib.asynccontextmanager
+    async def around():
+        runs.append(len(source.runs))
+        yield
+        runs.append(len(source.runs))
+
+    source = world.source(refresh_after=60, background=True, background_context=around)
+    if world.portal is None:
+        assert refresh(world, source) == (1, 1) and "Only an async function" in caplog.text
+    else:
+        assert (refresh(world, source), runs) == ((2, 0), [1, 2])
+
+
+@pytest.mark.parametrize("wrong", [3, contextlib.nullcontext(), failing(""), failing, asyncio.Event().wait])
+def test_a_wrong_background_context_is_refused_at_once(wrong):
+    with pytest.raises(TypeError, match="function of no arguments that returns a context manager"):
+        reserved_cache(refresh_after=60, background=True, background_context=wrong)
+
+
+def test_background_context_needs_background():
+    with pytest.raises(TypeError, match="needs background=True"):
+        reserved_cache(refresh_after=60, background_context=contextlib.nullcontext)
+
+
+@pytest.mark.parametrize("fails", [False, True])
+def test_a_refresh_in_the_background_refreshes_what_it_reads_in_place(world, fails):
+    page, price = (world.source(name=name, refresh_after=60, background=True) for name in ("page", "price"))
+    page(), price(), world.advance(60)
+    page.within, price.within = lambda: price.load("a", "key"), fail if fails else None
+    assert page() == 1
+    world.settle()
+    assert (page(), price(), page.stats().refreshes) == ((1, 1, 1) if fails else (2, 2, 1))
+
+
+async def test_a_task_that_outlives_a_refresh_does_not_wait_for_others(clock):
+    options, tasks, go = {"refresh_after": 60, "background": True, "timer": clock}, [], asyncio.Event()
+
+    @reserved_cache(**options)
+    async def price():
+        return clock.now
+
+    async def later():
+        await go.wait()
+        return await price()
+
+    @reserved_cache(**options)
+    async def page():
+        if clock.now:
+            tasks.append(asyncio.create_task(later()))
+
+    await page(), await price()
+    clock.now = 60
+    await page()
+    await asyncio.gather(*background._places.tasks.values())
+    go.set()
+    assert await tasks[0] == 0
+    await asyncio.gather(*background._places.tasks.values())
+    assert await price() == 60
+
+
 @pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
 def test_a_child_forked_during_a_refresh_starts_its_own(clock):
     parent, release = os.getpid(), threading.Event()
@@ -145,7 +295,7 @@ def test_a_refresh_that_is_interrupted_as_it_starts_gives_its_place_back(clock, 
 
 
 EXITS = """
-import asyncio, threading, time, anyio
+import asyncio, sys, threading, time, anyio
 from fairshare_cache import reserved_cache
 
 options = dict(refresh_after=0, background=True)
@@ -170,6 +320,7 @@ for backend in "asyncio", "trio":
     anyio.run(main, backend, backend=backend)
 assert not awaited.cache._store.flights and threading.active_count() == 1
 plain(), plain()
+assert not {'asgiref', 'django', 'flask', 'gevent'} & set(sys.modules)
 assert threading.active_count() == 2
 """
 

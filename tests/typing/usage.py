@@ -1,5 +1,6 @@
 """Checked by mypy and pyright, never run. Both fail on an ignore that hides no error."""
 
+from contextlib import AsyncExitStack, nullcontext
 from contextvars import ContextVar
 from datetime import timedelta
 from typing import assert_type
@@ -94,11 +95,16 @@ async def use(service: Service) -> None:
     version=2,
     refresh_after=timedelta(minutes=1),
     background=True,
+    background_context=lambda: nullcontext(org.get()),
     takeover_after=None,
     check_results=False,
 )
 def refreshed(order: int) -> str:
     return str(order)
+
+
+@reserved_cache(refresh_after=60, background=True, background_context=AsyncExitStack)
+async def refreshed_async() -> None: ...
 
 
 async def misuse(service: Service) -> None:
@@ -113,5 +119,7 @@ async def misuse(service: Service) -> None:
     reserved_cache(tenant=42)  # type: ignore
     reserved_cache(cache={})  # type: ignore
     reserved_cache(refresh_after="1m")  # type: ignore
+    reserved_cache(background_context=nullcontext())  # type: ignore
+    reserved_cache(background_context=org.get)  # type: ignore
     reserved_cache(max_size=10)  # type: ignore
     ReservedCache(10, rounding="slow")  # type: ignore
