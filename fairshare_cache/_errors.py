@@ -1,6 +1,7 @@
 """The errors that the package raises besides the built-in ones, and where its warnings point."""
 
 import sys
+from collections.abc import Callable
 
 
 class NoRoomError(ValueError):
@@ -16,6 +17,16 @@ class TenantError(Exception):
 
 class UnhashableTenantError(TenantError, TypeError):
     """Also a `TypeError`, which is what any mapping raises for a key that holds such a tenant."""
+
+
+def raise_unless_it_recurs(error: Exception, action: Callable[..., object], *arguments: object) -> None:
+    """Call this before swallowing an error. A signal's handler, such as Celery's, may have raised it."""
+    try:
+        action(*arguments)
+    except Exception as second:
+        if type(second) is type(error):
+            return
+    raise error
 
 
 def level_of_caller() -> int:

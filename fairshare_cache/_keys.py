@@ -9,6 +9,8 @@ import enum
 from collections.abc import Hashable, Iterator
 from typing import Any, Final
 
+from ._errors import raise_unless_it_recurs
+
 # Types whose values never change their hash or equality. `is_steady` adds those that it meets.
 STEADY_TYPES: Final[set[type]] = {type(None), bool, int, float, complex, str, bytes, range}
 _MOST_STEADY_TYPES: Final = 256  # the set keeps its classes alive
@@ -58,7 +60,8 @@ class Pin:
             return other is self
         try:
             return other is self.key or bool(self.key == other or self.key == settled(other))
-        except Exception:  # the caller's key is not to blame for a stored one
+        except Exception as error:  # the caller's key is not to blame for a stored one
+            raise_unless_it_recurs(error, _is_equal, self.key, other)
             return False
 
     def __repr__(self) -> str:
@@ -66,6 +69,10 @@ class Pin:
             return f"<formerly {self.key!r}>"
         except Exception:
             return f"<formerly a {type(self.key).__name__}>"
+
+
+def _is_equal(key: Any, other: object) -> bool:
+    return bool(key == other or key == settled(other))
 
 
 def pinned(key: Any) -> Any:
@@ -79,9 +86,12 @@ def unpinned(pin: Any) -> Any:
 
 def holds_still(pin: Any) -> bool:
     """Whether a pinned key still hashes as it did. If not, it is no longer the key that was stored."""
+    if type(pin) is not Pin:
+        return True
     try:
-        return type(pin) is not Pin or _hash_anew(pin.key) == pin.parts_hash
-    except Exception:
+        return _hash_anew(pin.key) == pin.parts_hash
+    except Exception as error:
+        raise_unless_it_recurs(error, _hash_anew, pin.key)
         return False
 
 
@@ -205,12 +215,11 @@ def _behind(value: Any) -> Any:
         return value
     if hasattr(kind, "__getattr__"):
         try:
-            # Any proxy forwards attributes, and a method that it forwards is bound to the real object.
-            target = kind.__getattr__(value, "__sizeof__").__self__
-            if hash(target) == hash(value) and value == target:
-                return target
-        except Exception:
+            return _target_of(value)
+        except AttributeError:
             pass
+        except Exception as error:
+            raise_unless_it_recurs(error, _target_of, value)
     apparent = value.__class__
     if apparent is not kind and apparent.__hash__ is object.__hash__:
         # Nothing would keep the real object alive, and the next one at its address would pass for it.
@@ -219,3 +228,11 @@ def _behind(value: Any) -> Any:
             "so it cannot be a key or a tenant. Pass that object itself, or its id in the database"
         )
     return value
+
+
+def _target_of(proxy: Any) -> Any:
+    """Any proxy forwards attributes, and a method that it forwards is bound to the real object."""
+    target = type(proxy).__getattr__(proxy, "__sizeof__").__self__
+    if hash(target) == hash(proxy) and proxy == target:
+        return target
+    raise AttributeError("it stands for no other object")

@@ -8,6 +8,8 @@ from fairshare_cache._local.roster import DEPARTED_KEPT
 
 
 def audit(store):
+    with store.lock:
+        store.repair()
     policy, roster, contents = store.policy, store.roster, store.contents
     tenants = policy.tenants.values()
     entries = list(store.table.values())
@@ -22,6 +24,9 @@ def audit(store):
     assert len(roster.departed) <= DEPARTED_KEPT
     for function, count in Counter(entry.scope.function for entry in entries if entry.scope).items():
         assert function.entries == count
+        assert set(function.due or ()) <= set(entries)
+    timed = [item[2] for item in (*contents.deadlines._heap, *contents.deadlines._draining) if item[2]]
+    assert set(timed) == {entry for entry in entries if entry.deadline is not None}
 
     for tenant in tenants:
         held = list(tenant.all_pages())

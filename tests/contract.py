@@ -424,6 +424,13 @@ class AtomicContract:
         advance(80)
         assert view.touch("endless", ttl=5) and view.invalidate_tag("kept") == 1
 
+    def test_touch_does_not_measure_a_value_again(self, make):
+        sizes = {"grows": 2, "other": 2}
+        cache = make(4, getsizeof=sizes.get)
+        cache.update({"x": "grows", "y": "other"})
+        for sizes["grows"] in 4, 5:
+            assert cache.touch("x", ttl=100) and (sorted(cache), cache.currsize) == (["x", "y"], 4)
+
     def test_modify_keeps_the_lifetime_and_the_tags(self, timed):
         cache, advance = timed
         for key in "xy":

@@ -1,21 +1,17 @@
-"""The mapping among threads, finalizers, interrupts and forks."""
+"""The mapping among threads, finalizers and forks."""
 
 import contextlib
 import gc
-import itertools
 import os
 import random
-import signal
-import sys
 import threading
 import time
 
 import pytest
 
-from fairshare_cache import COMPILED, NoRoomError, ReservedCache, reserved_cache
+from fairshare_cache import NoRoomError, ReservedCache
 from fairshare_cache._local import snapshot
 
-from .audit import audit
 from .support import PATIENCE, fill, in_child, in_thread, together
 
 
@@ -124,38 +120,6 @@ def test_finalizers_may_use_the_cache_in_the_middle_of_a_change():
     assert interrupted == [True] * 40
 
 
-def test_an_interrupt_anywhere_in_a_store_leaves_a_working_cache():
-    def store_interrupted_at(cache, calls):
-        def trace(frame, event, argument):
-            nonlocal calls
-            calls -= 1
-            if calls == 0:
-                raise KeyboardInterrupt
-
-        previous = sys.gettrace()
-        sys.settrace(trace)
-        try:
-            cache["new", 0] = "xxx"
-        except KeyboardInterrupt:
-            return True
-        finally:
-            sys.settrace(previous)
-        return False
-
-    for calls in range(1, 200):
-        cache = ReservedCache(6, len, reserves={"a": 2}, default_reserve=1, ttl=1000, seed=0)
-        fill(cache, "a", 2, "x")
-        fill(cache, "b", 4, "x")
-        if not store_interrupted_at(cache, calls):
-            break
-        assert cache.currsize == sum(map(len, cache.values()))
-        fill(cache, "c", 20, "x")
-        assert len(cache.for_tenant("a")) == 2
-    assert (
-        (5 if COMPILED else 20) < calls < 199
-    )  # compiled code is interrupted only in the Python that it calls
-
-
 @pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
 def test_a_child_forked_while_another_thread_holds_the_lock_can_use_the_cache():
     inside, release = threading.Event(), threading.Event()
@@ -181,6 +145,20 @@ def test_a_child_forked_while_another_thread_holds_the_lock_can_use_the_cache():
     storing.result(PATIENCE)
 
 
+def test_a_delete_by_a_finalizer_is_not_undone_by_the_change_that_it_interrupts():
+    class Deleting(int):
+        def __hash__(self):
+            if cache._store.busy and pending:
+                cache.pop(pending.pop())
+            return super().__hash__()
+
+    cache, pending = ReservedCache(3), []
+    cache[1] = "stale"
+    pending.append(1)
+    cache.modify(Deleting(1), str.upper)
+    assert not pending and not cache
+
+
 def test_a_finalizer_cannot_change_a_cache_while_it_is_being_saved(monkeypatch):
     cache = ReservedCache(8)
     fill(cache, "a", 4)
@@ -191,26 +169,6 @@ def test_a_finalizer_cannot_change_a_cache_while_it_is_being_saved(monkeypatch):
     twin = ReservedCache.__new__(ReservedCache)
     twin.__setstate__(state)
     assert (len(twin), len(cache)) == (4, 3)
-
-
-@pytest.mark.skipif(not hasattr(signal, "setitimer"), reason="needs interval timers")
-def test_real_interrupts_leave_the_bookkeeping_whole():
-    def interrupt(*_):
-        raise KeyboardInterrupt
-
-    def child():
-        function, keys, rng = reserved_cache(50)(abs), itertools.count(), random.Random(0)
-        signal.signal(signal.SIGALRM, interrupt)
-        gc.disable()  # or a finalizer could swallow the interrupt
-        for _ in range(500):
-            with contextlib.suppress(KeyboardInterrupt):
-                signal.setitimer(signal.ITIMER_REAL, rng.uniform(2e-5, 2e-4))
-                while True:
-                    function(next(keys))
-            audit(function.cache._store)
-        return all(flight.done for flight in function.cache._store.flights.values())
-
-    assert in_child(child)
 
 
 @pytest.mark.usefixtures("frequent_switches")

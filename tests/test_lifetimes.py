@@ -4,7 +4,7 @@ from datetime import datetime, timedelta
 
 import pytest
 
-from fairshare_cache import Cause, ReservedCache
+from fairshare_cache import Cause, ReservedCache, reserved_cache
 from fairshare_cache._local.contents import EXPIRY_BATCH
 
 from .support import Value, fill, held
@@ -162,3 +162,31 @@ def test_touch_does_not_announce_a_removal(clock):
     cache["key"] = "open connection"
     assert cache.touch("key", ttl=5) and not removals
     assert cache.touch("key", ttl=0) and removals == [Cause.EXPIRED]
+
+
+def test_a_store_with_no_lifetime_beats_a_load():
+    @reserved_cache(tenant="org")
+    def load(org):
+        load.cache.set(key, "newer", ttl=0)
+        return "older"
+
+    key = "elsewhere"
+    load("a")
+    [key] = load.cache
+    load.cache_clear()
+    assert load("a") == "older" and not load.cache
+
+
+def test_touch_neither_puts_off_a_refresh_nor_beats_it(clock):
+    cache = ReservedCache(4, timer=clock)
+
+    @reserved_cache(cache=cache, refresh_after=10)
+    def load():
+        assert all(cache.touch(key, ttl=100) for key in cache)
+        return clock.now
+
+    load()
+    clock.now = 9
+    assert cache.touch(*cache, ttl=100) and load() == 0
+    clock.now = 10
+    assert load() == 10 and list(cache.values()) == [10]

@@ -233,6 +233,7 @@ class ReservedCache(Items, Cache[K, V], Generic[K, V]):
     def __len__(self) -> int:
         self._store.expire()
         with self._store.lock:
+            self._store.repair()
             return len(self._table)
 
     def items(self) -> LiveItems[K, V]:
@@ -256,6 +257,7 @@ class ReservedCache(Items, Cache[K, V], Generic[K, V]):
         """The total size of the live entries."""
         self._store.expire()
         with self._store.lock:
+            self._store.repair()
             return plain_number(self._store.policy.used)
 
     def for_tenant(self, tenant: Hashable | ContextVar[Any]) -> TenantView[Any, V]:
@@ -266,6 +268,7 @@ class ReservedCache(Items, Cache[K, V], Generic[K, V]):
         """Return the statistics of the whole cache."""
         self._store.expire()
         with self._store.lock:
+            self._store.repair()
             return self._store.roster.totals()
 
     def tenant_stats(self) -> dict[Any, Stats]:
@@ -273,6 +276,7 @@ class ReservedCache(Items, Cache[K, V], Generic[K, V]):
         self._store.expire()
         roster = self._store.roster
         with self._store.lock:
+            self._store.repair()
             stats = [(name, roster.stats_of(name)) for name in list(roster.tenants)]
         return {unpinned(name) if holds_still(name) else name: each for name, each in stats}
 
@@ -316,19 +320,20 @@ class ReservedCache(Items, Cache[K, V], Generic[K, V]):
         """Write the cache's traffic to `path` as a trace for `fairshare-cache plan`, with keys hashed."""
         from .recording import Recorder
 
-        store = self._store
-        with store.lock:
-            if store.recorder is not None:
-                raise RuntimeError("this cache is already being recorded")
-            store.recorder = recorder = Recorder(path, self._timer)
-            # Stamps are withheld while recording, so that no hit has to ask whether it is on.
-            for tenant in list(store.tenants.values()):
-                tenant.revoke_stamps()
+        store, recorder = self._store, None
         try:
+            with store.lock:
+                if store.recorder is not None:
+                    raise RuntimeError("this cache is already being recorded")
+                store.recorder = recorder = Recorder(path, self._timer)
+                # Stamps are withheld while recording, so that no hit has to ask whether it is on.
+                for tenant in list(store.tenants.values()):
+                    tenant.revoke_stamps()
             yield
         finally:
-            store.recorder = None
-            recorder.close()
+            if recorder is not None:
+                store.recorder = None
+                recorder.close()
 
     def __getstate__(self) -> dict[str, Any]:
         state = snapshot.save(self._store)
@@ -366,10 +371,10 @@ class ReservedCache(Items, Cache[K, V], Generic[K, V]):
         return self._ttl if ttl is UNSET else checked_lifetime(ttl)
 
     def __rewrite(self, key: K, function: Callable[[V], V], ttl: CheckedLifetime) -> Any:
-        store = self._store
+        store, touching = self._store, ttl is not SAME_LIFETIME
         while (old := store.peek(key)) is not None:
             value, tags = function(old.value), store.contents.tags.of.get(old, ())
-            if store.put(key, value, unpinned(old.owner.name), ttl, None, tags, instead_of=old) is old:
+            if store.put(key, value, unpinned(old.owner.name), ttl, None, tags, old, touching) is old:
                 return value
         return UNSET
 
@@ -418,6 +423,7 @@ class ReservedCache(Items, Cache[K, V], Generic[K, V]):
     def _stats_for_view(self, tenant: Hashable) -> Stats:
         self._store.expire()
         with self._store.lock:
+            self._store.repair()
             return self._store.roster.stats_of(tenant)
 
     def _show_eviction_to_popitem(self, key: K, value: V, cause: Cause) -> None:

@@ -13,7 +13,7 @@ cdef class Contents:
     cdef public Policy policy
     cdef public Roster roster
     cdef public Deadlines deadlines
-    cdef public object tags
+    cdef public object tags, leaving
     cdef public list removed
     cdef public bint reports_evictions
 
@@ -23,6 +23,7 @@ cdef class Contents:
     @cython.locals(scope=Scope)
     cdef unindex(self, Entry entry)
 
+    cdef replace(self, Entry old, Entry entry)
     cpdef drop(self, Entry entry, cause)
     cpdef release(self, Entry entry, cause)
 

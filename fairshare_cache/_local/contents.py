@@ -10,6 +10,7 @@ from .._stats import Cause
 from .deadlines import Deadlines
 from .records import Entry, Tenant
 from .roster import Roster
+from .scope import Scope
 from .tags import TagIndex
 
 EVERYBODY: Final = object()
@@ -19,7 +20,11 @@ EXPIRY_BATCH: Final = 1000
 
 
 class Contents:
-    """Its methods need the store's lock. No error in users' code can cut one short, but an interrupt can."""
+    """Its methods need the store's lock. No error in users' code can cut one short, but an interrupt can.
+
+    So an entry joins the table last, after the policy and the indexes, and leaves it before the indexes.
+    Whatever is in the table is then whole, and has its tags, and `rebuild` can work out all the rest.
+    """
 
     def __init__(self, shares: Shares, policy: Policy) -> None:
         self.table: dict[Any, Entry] = {}
@@ -30,6 +35,7 @@ class Contents:
         # Held until the lock is released, so that neither callbacks nor finalizers run under it.
         self.removed: list[tuple[Entry, Cause]] = []
         self.reports_evictions = False
+        self.leaving: Scope | None = None  # of the last entry to leave the table, which may still count it
 
     def of(self, name: object) -> list[Entry]:
         if name is EVERYBODY:
@@ -52,12 +58,18 @@ class Contents:
         if self.tags.of:
             self.tags.remove(entry)
 
+    def replace(self, old: Entry, entry: Entry) -> None:
+        self.leaving = old.scope
+        self.table[old.key] = entry
+        self.unindex(old)
+
     def drop(self, entry: Entry, cause: Cause) -> None:
         self.policy.remove(entry)
         self.release(entry, cause)
 
     def release(self, entry: Entry, cause: Cause) -> None:
         """Finish removing an entry that the policy has let go."""
+        self.leaving = entry.scope
         del self.table[entry.key]
         self.unindex(entry)
         self.removed.append((entry, cause))
@@ -69,6 +81,7 @@ class Contents:
     def release_victims(self, victims: list[Entry], requester: Tenant | None) -> None:
         emptied: dict[Tenant, None] | None = None
         for victim in victims:
+            self.leaving = victim.scope
             del self.table[victim.key]
             owner = victim.owner
             owner.evictions += 1
@@ -102,21 +115,26 @@ class Contents:
                 return
 
     def rebuild(self) -> None:
-        """Start again from the table, after a change was cut short. Every entry then counts as proven."""
-        entries, tags, tenants = list(self.table.values()), self.tags.of, self.roster.tenants
-        self.deadlines, self.tags = Deadlines(), TagIndex()
+        """Start again from the table and the settings. Every entry then counts as proven.
+
+        This may be cut short too, so it spoils nothing that it reads.
+        """
+        entries = list(self.table.values())
+        known = [*entries, *(page for tenant in self.roster.tenants.values() for page in tenant.all_pages())]
+        for entry in known:
+            entry.index = -1  # another thread may hold one that is not in the table
+        present = set(entries)
+        scopes = {scope for scope in (self.leaving, *(entry.scope for entry in known)) if scope is not None}
+        for scope in scopes | {scope.function for scope in scopes}:
+            scope.restart(present)
+        self.tags = self.tags.only(entries)
+        self.deadlines = Deadlines()
         self.policy.restart()
-        for scope in {entry.scope for entry in entries} | {entry.scope for entry, _ in self.removed}:
-            if scope is not None:
-                scope.reset()
+        self.roster.restart()
         for entry in entries:
             entry.stamp = entry.ahead = entry.behind = entry.older = entry.younger = None
-            if entry.index >= 0 and tenants.get(entry.owner.name) is entry.owner:
-                self.index(entry, tags.get(entry, ()))
-                self.policy.adopt(entry)
-            else:  # the others stay in the table throughout, or a delete could miss one
-                del self.table[entry.key]
-                entry.index = -1
+            self.index(entry, ())
+            self.policy.adopt(entry)
         self.roster.resume()
         self.release_victims(self.policy.shrink(), None)
 

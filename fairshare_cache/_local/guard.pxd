@@ -5,7 +5,7 @@ from .flights cimport Flights
 cdef class Guarded:
     cdef public object lock, recorder
     cdef public Flights flights
-    cdef public bint busy
+    cdef public bint busy, damaged
     cdef public list postponed, listeners
     cdef public Contents contents
     cdef object __weakref__

@@ -1,5 +1,10 @@
 # cython: binding=True
-"""Keeping a cache's bookkeeping whole among threads, finalizers, interrupts and forks."""
+"""Keeping a cache's bookkeeping whole among threads, finalizers, interrupts and forks.
+
+A signal can cut a change short anywhere, and so can a fork by another thread. The change then only sets
+`damaged`, which takes no call and so cannot itself be interrupted. Whoever takes the lock next repairs the
+cache from its table and its settings, which are right at every moment. See `Contents`.
+"""
 
 import functools
 import os
@@ -7,6 +12,7 @@ import weakref
 from collections.abc import Callable
 from typing import Any, Concatenate, ParamSpec, TypeAlias, TypeVar
 
+from .._errors import raise_unless_it_recurs
 from .._keys import unpinned
 from .._stats import Cause
 from .contents import Contents, is_intact
@@ -23,7 +29,8 @@ R = TypeVar("R")
 class Guarded:
     def __init__(self, contents: Contents, listeners: list[Listener]) -> None:
         self.lock = Lock()
-        self.busy = False  # whether the thread that holds the lock is in the middle of a change
+        self.busy = False  # whether a change has begun and not ended
+        self.damaged = False  # whether that change was cut short, and so never will end
         self.postponed: list[Callable[[], object]] = []
         self.contents = contents
         contents.reports_evictions = bool(listeners)
@@ -32,12 +39,26 @@ class Guarded:
         self.flights = Flights()
         _everything_guarded.add(self)
 
+    def repair(self) -> bool:
+        """Call this on taking the lock. Return whether there was a change that had been cut short."""
+        if not self.damaged:
+            return False
+        try:
+            self.damaged = False  # still busy, which holds off finalizers
+            self.contents.rebuild()
+            self.busy = False
+        except BaseException:
+            self.damaged = True
+            raise
+        return True
+
     def announce(self, removed: list[tuple[Entry, Cause]]) -> None:
         """Do what had to wait for the lock to be released."""
         for listener in self.listeners:
             for entry, cause in removed:
+                key = unpinned(entry.key)
                 try:
-                    listener(unpinned(entry.key), entry.value, cause)
+                    listener(key, entry.value, cause)
                 except Exception:
                     _log_error("a removal callback failed")
         if (recorder := self.recorder) is not None:
@@ -45,15 +66,27 @@ class Guarded:
                 if cause is Cause.DELETED and is_intact(entry):
                     recorder.remove(unpinned(entry.owner.name), unpinned(entry.key))
         if self.postponed:
+            self._make_postponed_changes()
+
+    def _make_postponed_changes(self) -> None:
+        changes: list[Callable[[], object]] = []
+        made = 0
+        try:
             with self.lock:
-                if self.busy:
+                if self.busy and not self.repair():
                     return
-                postponed, self.postponed = self.postponed, []
-            for change in postponed:
+                changes, self.postponed = self.postponed, []
+            for change in changes:
                 try:
                     change()
-                except Exception:
+                except Exception as error:
+                    made += 1
+                    raise_unless_it_recurs(error, change)
                     _log_error("a change that a finalizer made to the cache failed")
+                else:
+                    made += 1
+        finally:
+            self.postponed[:0] = changes[made:]  # what an interrupt left undone
 
     def run_without_blocking(self, change: Callable[[], object]) -> None:
         """Make a change from a finalizer now if that is safe, and otherwise along with the next one.
@@ -75,17 +108,16 @@ def exclusive(method: Callable[Concatenate[G, P], R]) -> Callable[Concatenate[G,
     @functools.wraps(method)
     def run(self: G, /, *args: P.args, **kwargs: P.kwargs) -> R | None:
         with self.lock:
-            if self.busy:
+            if self.busy and not self.repair():
                 self.postponed.append(functools.partial(run, self, *args, **kwargs))
                 return None
             try:
                 self.busy = True
                 result = method(self, *args, **kwargs)
             except BaseException:
-                self.contents.rebuild()
+                self.damaged = True
                 raise
-            finally:
-                self.busy = False
+            self.busy = False
             removed, self.contents.removed = self.contents.removed, []
         self.announce(removed)
         return result
@@ -106,12 +138,9 @@ def _after_fork() -> None:
     """Only the forking thread lives on in the child, so the others' locks and loads would never end."""
     everything = list(_everything_guarded)
     for guarded in everything:
-        guarded.lock = Lock()
+        guarded.lock, guarded.damaged = Lock(), guarded.busy
     for guarded in everything:
         guarded.flights.retire_where(lambda flight: True)
-        if guarded.busy:
-            guarded.contents.rebuild()
-            guarded.busy = False
 
 
 if hasattr(os, "register_at_fork"):

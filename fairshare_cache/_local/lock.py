@@ -20,7 +20,12 @@ class Lock:
 
     def is_free(self) -> bool:
         """Whether no thread holds it just now, not even this one."""
-        if self._lock._is_owned() or not self._lock.acquire(blocking=False):  # type: ignore[attr-defined]
+        if self._lock._is_owned():  # type: ignore[attr-defined]
             return False
-        self._lock.release()
-        return True
+        try:
+            return self._lock.acquire(blocking=False)
+        finally:
+            try:  # without asking first, since a signal could come between the answer and the release
+                self._lock.release()
+            except RuntimeError:
+                pass

@@ -21,6 +21,8 @@ from functools import partial
 from pathlib import PurePath
 from typing import Any
 
+from .._errors import raise_unless_it_recurs
+
 _HEADER = '{"format":"fairshare-cache-trace","version":2}\n'
 _BATCH_LINES = 256
 _MAX_WAITING_LINES = 65_536
@@ -80,24 +82,29 @@ class Recorder:
         if not self._accepting or os.getpid() != self._pid:
             return
         try:
-            now = self._timer()
-            line = (
-                f'{{"event":"{event}","time":{_seconds(now - self._start)},'
-                f'"tenant":{self._tenant_json(tenant)},"key":"{self._digest(key)}"'
-            )
-            if size is not None:
-                line += f',"size":{size if type(size) is int else float(size)}'
-            if deadline is not None:
-                line += f',"ttl":{_seconds(deadline - now)}'
+            line = self._line(event, tenant, key, size, deadline)
         except Exception as error:
+            raise_unless_it_recurs(error, self._line, event, tenant, key, size, deadline)
             # The error's own text could quote the key.
             self._stop(f"a key, a size or the timer raised {type(error).__name__}")
             return
-        self._waiting.append(line + "}\n")
+        self._waiting.append(line)
         if len(self._waiting) > _MAX_WAITING_LINES:
             self._stop("the disk does not keep up")
         elif len(self._waiting) >= _BATCH_LINES:
             self._flush(wait=False)
+
+    def _line(self, event: str, tenant: Hashable, key: Hashable, size: float | None, deadline: Any) -> str:
+        now = self._timer()
+        line = (
+            f'{{"event":"{event}","time":{_seconds(now - self._start)},'
+            f'"tenant":{self._tenant_json(tenant)},"key":"{self._digest(key)}"'
+        )
+        if size is not None:
+            line += f',"size":{size if type(size) is int else float(size)}'
+        if deadline is not None:
+            line += f',"ttl":{_seconds(deadline - now)}'
+        return line + "}\n"
 
     def _tenant_json(self, tenant: Hashable) -> str:
         try:
@@ -113,9 +120,9 @@ class Recorder:
         return json.dumps({"repr": description, "id": self._digest(tenant)})
 
     def _flush(self, *, wait: bool) -> None:
-        if not self._lock.acquire(blocking=wait):
-            return
         try:
+            if not self._lock.acquire(blocking=wait):
+                return
             # A finalizer or signal handler may arrive in mid-write. Its lines wait their turn.
             if self._writing or self._file.closed:
                 return
@@ -125,19 +132,23 @@ class Recorder:
                 if not self._accepting:
                     self._write_waiting()
                     self._file.close()
-            except Exception as error:
+            except (OSError, ValueError, MemoryError) as error:
                 self._abandon_file()
                 self._stop(str(error))
             finally:
                 self._writing = False
         finally:
-            self._lock.release()
+            try:  # as in `Lock.is_free`
+                self._lock.release()
+            except RuntimeError:
+                pass
 
     def _write_waiting(self) -> None:
         lines = [self._waiting.popleft() for _ in range(len(self._waiting))]
         if not lines:
             return
         batch = self._compress("".join(lines).encode("ascii"))
+        self._written_of_batch = 0
         while self._written_of_batch < len(batch):
             self._written_of_batch += self._file.write(batch[self._written_of_batch :])
         self._written_of_batch = 0

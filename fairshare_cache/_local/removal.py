@@ -15,9 +15,9 @@ from .store import Store
 def take(store: Store, key: object) -> Entry | None:
     """Remove a key's live entry."""
     while True:
-        if store.flights:
+        if store.flights or store.busy:
             with store.lock:
-                if store.busy:  # a finalizer, perhaps within the store of this key's load
+                if store.busy and not store.repair():  # a finalizer, perhaps within a store of this key
                     store.postponed.append(functools.partial(take, store, settled(key)))
                 if (flight := store.flights.get(key)) is not None:
                     store.flights.retire(flight)
@@ -83,6 +83,7 @@ def live_entries(store: Store, tenant: object = EVERYBODY) -> list[Entry]:
     """The entries at this moment. Any whose key or tenant has changed goes, as it would pass for another."""
     store.expire()
     with store.lock:
+        store.repair()
         entries = store.contents.of(tenant)
     changed = {entry: None for entry in entries if not is_intact(entry)}
     if changed:

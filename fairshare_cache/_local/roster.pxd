@@ -9,7 +9,7 @@ from .records cimport Tenant
 cdef class Roster:
     cdef public Policy policy
     cdef public dict tenants, forgotten, _pinned
-    cdef public object departed, lookalikes, shares, _names
+    cdef public object departed, lookalikes, shares, _names, _terms
     cdef public EqualShare equal_share
 
     @cython.locals(tenant=Tenant)
@@ -20,6 +20,5 @@ cdef class Roster:
     cdef depart(self, Tenant tenant)
     cpdef forget(self, Tenant tenant)
     cdef warn_if_lookalike(self, name)
-    cdef _unlist(self, Tenant tenant)
     cdef _give_defaults(self, Tenant tenant)
     cdef _forget_oldest(self)

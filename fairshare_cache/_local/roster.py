@@ -35,21 +35,41 @@ class Roster:
 
     def assign(self, shares: Shares) -> None:
         names = (*shares.reserves, *shares.limits)
-        named = [self.enrol(name, rename=True) for name in names]
-        self.shares = shares
-        self._names = list(map(Pin, names))
+        terms = [
+            (
+                self.enrol(name, rename=True),
+                shares.reserves.get(name),
+                shares.limits.get(name, shares.default_limit),
+            )
+            for name in names
+        ]
+        pins = list(map(Pin, names))
+        self.lookalikes.watch(names)
+        # The one step at which the settings change. `restart` finishes whatever an interrupt leaves undone.
+        self.shares, self._names, self._terms = shares, pins, terms
+        self._hand_out_terms()
+
+    def restart(self) -> None:
+        """Work out all that follows from the tenants and the settings. No name is looked at again."""
+        self._pinned = {}
+        for tenant in self.tenants.values():
+            if type(tenant.name) is Pin:
+                self._pinned.setdefault(tenant.name.hash, []).append(tenant)
+        self._hand_out_terms()
+
+    def _hand_out_terms(self) -> None:
+        shares = self.shares
         self.equal_share: EqualShare | None = None
         if shares.default_reserve:
             self.equal_share = EqualShare(shares.default_reserve, shares)
         for tenant in self.tenants.values():
             self._give_defaults(tenant)
-        for name, tenant in zip(names, named, strict=True):
+        for tenant, reserve, limit in self._terms:
             tenant.is_named = True
-            tenant.limit = shares.limits.get(name, tenant.limit)
-            if name in shares.reserves:
-                tenant.fixed = shares.reserves[name]
-                tenant.reserve = Reserve(tenant.fixed)
-        self.lookalikes.watch(names)
+            tenant.limit = limit
+            if reserve is not None:
+                tenant.fixed = reserve
+                tenant.reserve = Reserve(reserve)
 
     def resume(self) -> None:
         """Start from the entries that the tenants now hold."""
@@ -113,8 +133,13 @@ class Roster:
     def forget(self, tenant: Tenant) -> None:
         """Keep only the totals of a tenant that has no entries."""
         self.departed.pop(tenant, None)
-        self._unlist(tenant)
-        _add_counts(self.forgotten, tenant)
+        totals = _plus_counts(self.forgotten, tenant)
+        del self.tenants[tenant.name]
+        self.forgotten = totals
+        if type(tenant.name) is Pin:
+            others = [each for each in self._pinned.pop(tenant.name.hash, ()) if each is not tenant]
+            if others:
+                self._pinned[tenant.name.hash] = others
         self.policy.forget(tenant)
 
     def warn_if_lookalike(self, name: Hashable) -> None:
@@ -135,10 +160,10 @@ class Roster:
         )
 
     def totals(self) -> Stats:
-        counts = self.forgotten.copy()
+        counts = self.forgotten
         reserved: float = 0
         for tenant in list(self.tenants.values()):
-            _add_counts(counts, tenant)
+            counts = _plus_counts(counts, tenant)
             if tenant.count or tenant.reserve is not self.equal_share:
                 reserved += self._reserve_of(tenant)
         return Stats(
@@ -159,23 +184,14 @@ class Roster:
         name = settled(name)
         tenant = self.tenants.get(name)
         if tenant is None:
-            tenant = Tenant(name)
+            tenant = Tenant(pinned(name))
+            self.tenants[tenant.name] = tenant
+            if tenant.name is not name:
+                self._pinned.setdefault(hash(tenant.name), []).append(tenant)
         elif rename and type(tenant.name) is Pin:
-            self._unlist(tenant)
-        else:
-            return tenant
-        tenant.name = pinned(name)
-        self.tenants[tenant.name] = tenant
-        if tenant.name is not name:
-            self._pinned.setdefault(hash(tenant.name), []).append(tenant)
+            pin = Pin(name)  # the old one stays in place, so that the tenant is never unlisted
+            tenant.name.key, tenant.name.parts_hash = pin.key, pin.parts_hash
         return tenant
-
-    def _unlist(self, tenant: Tenant) -> None:
-        del self.tenants[tenant.name]
-        if type(tenant.name) is Pin:
-            others = [each for each in self._pinned.pop(tenant.name.hash, ()) if each is not tenant]
-            if others:
-                self._pinned[tenant.name.hash] = others
 
     def _give_defaults(self, tenant: Tenant) -> None:
         tenant.is_named = False
@@ -188,6 +204,8 @@ class Roster:
             self.forget(next(iter(self.departed)))
 
 
-def _add_counts(totals: dict[str, int], tenant: Tenant) -> None:
-    for counter, count in tenant.counts().items():
-        totals[counter] += count
+def _plus_counts(totals: dict[str, int], tenant: Tenant) -> dict[str, int]:
+    counts = tenant.counts()
+    for counter in COUNTERS:
+        counts[counter] += totals[counter]
+    return counts

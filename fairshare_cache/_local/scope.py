@@ -30,12 +30,19 @@ class Scope:
         if self.members is not None:
             self.members[entry] = None
 
-    def reset(self) -> None:
-        self.function.entries = 0
-        if self.function.due is not None:
-            self.function.due.clear()
+    def restart(self, present: set[Entry]) -> None:
+        """Forget the entries that are gone, before the others are added again. Those keep their ages."""
+        self.entries = 0
         if self.members is not None:
-            self.members.clear()
+            self.members = {entry: None for entry in self.members if entry in present}
+        if self.due is not None:
+            for entry in set(self.due) - present:
+                del self.due[entry]
+
+    def pass_on_age(self, old: Entry, entry: Entry) -> None:
+        due = self.function.due
+        if due is not None and old in due:
+            due[entry] = due[old]
 
     def remove(self, entry: Entry) -> None:
         function = self.function

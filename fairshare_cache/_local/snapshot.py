@@ -27,6 +27,7 @@ def save(store: Store) -> dict[str, Any]:
     removal.live_entries(store)
     removal.forget_changed_tenants(store)
     with store.lock:
+        store.repair()
         busy, store.busy = store.busy, True  # holds off finalizers
         try:
             state = _save_contents(store)

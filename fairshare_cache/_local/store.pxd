@@ -29,12 +29,12 @@ cdef class Store(Guarded):
     cpdef miss(self, key, name)
 
     @cython.locals(entry=Entry, old=Entry, live=Entry, tenant=Tenant, changing=bint, loading=Flight)
-    cpdef Entry put(self, key, value, name, ttl, Flight flight=*, tags=*, instead_of=*)
+    cpdef Entry put(self, key, value, name, ttl, Flight flight=*, tags=*, instead_of=*, bint touching=*)
 
     cdef _stamp(self, Entry entry)
     cdef _start_lifetime(self, Entry entry, key, ttl, old)
     cdef Entry _clear_the_way(self, Entry entry, Entry old, name, now, instead_of)
-    cdef list _succeed(self, Entry old, Entry entry, instead_of)
+    cdef list _succeed(self, Entry old, Entry entry, tags, instead_of)
     cdef _check_room(self, Tenant tenant, size)
 
 

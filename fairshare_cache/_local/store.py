@@ -59,7 +59,7 @@ class Store(Guarded):
         else:
             # `exclusive` written out: every entry in use comes here once in each phase.
             with self.lock:
-                if self.busy or entry.index < 0:
+                if (self.busy and not self.repair()) or entry.index < 0:
                     # Called by a finalizer, or removed since the lookup, when it was still a hit.
                     self.roster.count_hit(tenant)
                 else:
@@ -70,10 +70,9 @@ class Store(Guarded):
                         self.policy.hit(entry)
                         self._stamp(entry)
                     except BaseException:
-                        self.contents.rebuild()
+                        self.damaged = True
                         raise
-                    finally:
-                        self.busy = False
+                    self.busy = False
             if self.postponed:
                 self.announce([])
         if (recorder := self.recorder) is not None:
@@ -106,9 +105,11 @@ class Store(Guarded):
         flight: Flight | None = None,
         tags: tuple[str, ...] = (),
         instead_of: Entry | None = ANYTHING,
+        touching: bool = False,
     ) -> Entry | None:
         """Store a value for the tenant `name`, if the key's live entry is `instead_of`. Return that entry.
 
+        With `touching`, only the lifetime is new: the value is not measured again, and beats no load.
         Users' code runs before the lock, and all that can fail comes before the first eviction.
         `exclusive` is written out, and whatever an ordinary store can skip is behind one test.
         """
@@ -120,7 +121,13 @@ class Store(Guarded):
                 entry.key = pinned(key)
                 break
         entry.value = value
-        entry.size = size = 1 if self.getsizeof is None else measured(self.getsizeof, value)
+        if self.getsizeof is None:
+            entry.size = 1
+        elif touching and instead_of is not None:
+            entry.size = instead_of.size
+        else:
+            entry.size = measured(self.getsizeof, value)
+        size = entry.size
         entry.index = -1
         entry.stamp = entry.deadline = entry.scope = now = removed = None
         contents, policy = self.contents, self.policy
@@ -130,9 +137,9 @@ class Store(Guarded):
             self.roster.warn_if_lookalike(name)
         try:
             with self.lock:
-                if self.busy:
+                if self.busy and not self.repair():
                     if flight is None:
-                        _put_later(self, key, value, name, ttl, None, tags, instead_of)
+                        _put_later(self, key, value, name, ttl, None, tags, instead_of, touching)
                     return self.peek(key)
                 if flight is not None:
                     if not flight.current:
@@ -142,12 +149,17 @@ class Store(Guarded):
                 try:
                     self.busy = True
                     old = self.table.get(key)
-                    loading = flight or (self.flights.get(key) if self.flights else None)
+                    # A load whose result would be older than this value.
+                    loading = self.flights.get(key) if flight is None and self.flights else None
                     changing = True
                     if now is not None or instead_of is not ANYTHING:
                         live = old if old is not None and _is_live(old, now) else None
                         if instead_of is not ANYTHING and live is not instead_of:
                             return live
+                        if touching:
+                            loading = None
+                        if loading is not None and not _is_live(entry, now):
+                            self.flights.retire(loading)
                         old = self._clear_the_way(entry, old, name, now, instead_of)
                         if not _is_live(entry, now):
                             return live
@@ -157,27 +169,30 @@ class Store(Guarded):
                         tenant = entry.owner = self.roster.find(name)
                     if size > tenant.limit or size > policy.capacity - policy.protected:
                         self._check_room(tenant, size)
+                    if loading is not None:
+                        self.flights.retire(loading)
                     if not tenant.count:
                         self.roster.arrive(tenant)
                     if old is None:
-                        self.table[entry.key] = entry
                         victims = policy.admit(entry)
+                        if entry.deadline is not None or entry.scope is not None or tags:
+                            contents.index(entry, tags)
+                        self.table[entry.key] = entry
                     else:
-                        victims = self._succeed(old, entry, instead_of)
+                        victims = self._succeed(old, entry, tags, instead_of)
                     if victims:
                         contents.release_victims(victims, tenant)
-                    if entry.deadline is not None or entry.scope is not None or tags:
-                        contents.index(entry, tags)
                     if entry.stamp is None:
                         self._stamp(entry)
-                    if loading is not None:
-                        self.flights.retire(loading)  # it is done, or its result would be older than this
-                except BaseException as error:
-                    if changing and not isinstance(error, NoRoomError):
-                        contents.rebuild()
+                    if flight is not None:
+                        self.flights.retire(flight)  # last, so that a delete finds either it or the entry
+                except NoRoomError:
+                    raise
+                except BaseException:
+                    self.damaged = changing
                     raise
                 finally:
-                    self.busy = False
+                    self.busy = self.damaged
                     if contents.removed:
                         removed, contents.removed = contents.removed, []
         finally:
@@ -190,7 +205,7 @@ class Store(Guarded):
     def expire(self, now: float | None = None) -> list[Entry]:
         if self.postponed:
             self.announce([])
-        if not self.contents.deadlines.live:
+        if not (self.contents.deadlines.live or self.damaged):
             return []
         return self._expire(self.timer() if now is None else now, math.inf) or []
 
@@ -238,21 +253,27 @@ class Store(Guarded):
             contents.removed.append((entry, Cause.EXPIRED))
         return old
 
-    def _succeed(self, old: Entry, entry: Entry, instead_of: Entry | None) -> list[Entry]:
+    def _succeed(
+        self, old: Entry, entry: Entry, tags: tuple[str, ...], instead_of: Entry | None
+    ) -> list[Entry]:
         """Put a new entry in the place of one with the same key, and return those evicted for it."""
         entry.key = old.key
-        self.table[old.key] = entry
-        self.contents.unindex(old)
-        if old is instead_of:
+        if old.owner is entry.owner:
+            victims = self.policy.admit(entry, old)
+        else:
+            self.policy.remove(old)
+            if not old.owner.count:
+                self.roster.depart(old.owner)
+            victims = self.policy.admit(entry)
+        if old is instead_of and old.scope is not None:
             entry.scope = old.scope
+            old.scope.pass_on_age(old, entry)
+        if entry.deadline is not None or entry.scope is not None or tags:
+            self.contents.index(entry, tags)
+        self.contents.replace(old, entry)
         if not (old is instead_of and old.value is entry.value):  # or only its lifetime is new
             self.contents.removed.append((old, Cause.REPLACED))
-        if old.owner is entry.owner:
-            return self.policy.admit(entry, old)
-        self.policy.remove(old)
-        if not old.owner.count:
-            self.roster.depart(old.owner)
-        return self.policy.admit(entry)
+        return victims
 
     def _check_room(self, tenant: Tenant, size: float) -> None:
         room = self.policy.room_for(tenant)

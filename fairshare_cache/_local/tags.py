@@ -24,6 +24,14 @@ class TagIndex:
                 if not by_tenant:
                     del self._entries[tag]
 
+    def only(self, entries: list[Entry]) -> "TagIndex":
+        """A new index of just these entries. It relies on nothing but `of`."""
+        index = TagIndex()
+        for entry in entries:
+            if entry in self.of:
+                index.add(entry, self.of[entry])
+        return index
+
     def entries_with(self, tag: str, tenants: list[Tenant] | None) -> list[Entry]:
         """Those of some tenants, or of all."""
         by_tenant = self._entries.get(tag, {})
