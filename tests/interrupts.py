@@ -98,12 +98,13 @@ class _Resumer:
 class Interrupts(Places):
     """Raises at the nth place, counting from 0, and for each further number at the nth place after that.
 
-    A place that is passed many times counts only the first `repeats` times.
+    A place that is passed many times counts only the first `repeats` times. Functions in `spares` have none.
     """
 
-    def __init__(self, *numbers, error=Interrupt, repeats=2, watches=in_package):
+    def __init__(self, *numbers, error=Interrupt, repeats=2, watches=in_package, spares=()):
         super().__init__(self._count, watches)
         self.error, self.repeats = error, repeats
+        self._spared = {function.__code__ for function in spares}
         self.raised = []  # where, as "file:line"
         self._left, self._passed = list(numbers), Counter()
 
@@ -122,7 +123,7 @@ class Interrupts(Places):
     def _count(self, frame):
         place = frame.f_code, frame.f_lasti
         self._passed[place] += 1
-        if self._left and self._passed[place] <= self.repeats:
+        if self._left and self._passed[place] <= self.repeats and frame.f_code not in self._spared:
             self._left[0] -= 1
             if self._left[0] < 0:
                 del self._left[0]

@@ -16,7 +16,7 @@ from fairshare_cache._local import guard, recording, roster
 
 from .audit import audit
 from .fickle import Proxy, Row
-from .interrupts import PACKAGE, Interrupt, Interrupts, Places, SoftLimit, everywhere
+from .interrupts import Interrupt, Interrupts, Places, SoftLimit, everywhere
 from .support import PATIENCE, Clock, fill, in_child, in_thread
 
 pytestmark = pytest.mark.unaudited  # each test audits its many caches as it goes
@@ -34,7 +34,7 @@ class Scene:
             **OLD,
             getsizeof=lambda value: value[1],
             timer=self.clock,
-            on_remove=lambda key, value, cause: self.removed.append(value),
+            on_remove=self.on_remove,
             seed=0,
             **options,
         )
@@ -45,6 +45,9 @@ class Scene:
         self.set(("d", 0))
         self.cache.get(("b", 0))
         self.clock.now = 1
+
+    def on_remove(self, key, value, cause):
+        self.removed.append(value)
 
     def set(self, key, size=1, ttl=10, method="set"):
         value = key, size, None if ttl is None else self.clock.now + ttl, f"tag {key[1] == 0}"
@@ -108,16 +111,10 @@ def forget_tenants_early(monkeypatch):
     monkeypatch.setattr(roster, "DEPARTED_KEPT", 1)
 
 
-def outside_callbacks(code):
-    """An error from `on_remove` is logged, and nothing can tell a `SoftLimit` from one."""
-    return code.co_filename.startswith(PACKAGE) and code.co_name != "announce"
-
-
 @pytest.mark.parametrize("name", OPERATIONS)
 def test_an_interrupt_anywhere_in_an_operation(name):
-    for interrupt in everywhere(
-        error=SoftLimit, repeats=2 if "evict" in name else 1, watches=outside_callbacks
-    ):
+    # A `SoftLimit` in a callback is logged, since nothing can tell it from the callback's own error.
+    for interrupt in everywhere(error=SoftLimit, repeats=1 + ("evict" in name), spares=[Scene.on_remove]):
         scene = Scene()
         with interrupt:
             OPERATIONS[name](scene)

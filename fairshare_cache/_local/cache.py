@@ -232,9 +232,7 @@ class ReservedCache(Items, Cache[K, V], Generic[K, V]):
 
     def __len__(self) -> int:
         self._store.expire()
-        with self._store.lock:
-            self._store.repair()
-            return len(self._table)
+        return self._store.locked(self._table.__len__)
 
     def items(self) -> LiveItems[K, V]:
         return LiveItems(self)
@@ -256,9 +254,7 @@ class ReservedCache(Items, Cache[K, V], Generic[K, V]):
     def currsize(self) -> float:
         """The total size of the live entries."""
         self._store.expire()
-        with self._store.lock:
-            self._store.repair()
-            return plain_number(self._store.policy.used)
+        return plain_number(self._store.locked(lambda: self._store.policy.used))
 
     def for_tenant(self, tenant: Hashable | ContextVar[Any]) -> TenantView[Any, V]:
         """Return a mapping in which `view[k]` is `cache[tenant, k]`. A `ContextVar` is read at each use."""
@@ -267,17 +263,13 @@ class ReservedCache(Items, Cache[K, V], Generic[K, V]):
     def stats(self) -> Stats:
         """Return the statistics of the whole cache."""
         self._store.expire()
-        with self._store.lock:
-            self._store.repair()
-            return self._store.roster.totals()
+        return self._store.locked(self._store.roster.totals)
 
     def tenant_stats(self) -> dict[Any, Stats]:
         """Return the statistics of named tenants, those with entries, and the last 1,024 to depart."""
         self._store.expire()
         roster = self._store.roster
-        with self._store.lock:
-            self._store.repair()
-            stats = [(name, roster.stats_of(name)) for name in list(roster.tenants)]
+        stats = self._store.locked(lambda: [(name, roster.stats_of(name)) for name in list(roster.tenants)])
         return {unpinned(name) if holds_still(name) else name: each for name, each in stats}
 
     def configure(
@@ -321,14 +313,18 @@ class ReservedCache(Items, Cache[K, V], Generic[K, V]):
         from .recording import Recorder
 
         store, recorder = self._store, None
+
+        def start() -> None:
+            nonlocal recorder
+            if store.recorder is not None:
+                raise RuntimeError("this cache is already being recorded")
+            store.recorder = recorder = Recorder(path, self._timer)
+            # Stamps are withheld while recording, so that no hit has to ask whether it is on.
+            for tenant in list(store.tenants.values()):
+                tenant.revoke_stamps()
+
         try:
-            with store.lock:
-                if store.recorder is not None:
-                    raise RuntimeError("this cache is already being recorded")
-                store.recorder = recorder = Recorder(path, self._timer)
-                # Stamps are withheld while recording, so that no hit has to ask whether it is on.
-                for tenant in list(store.tenants.values()):
-                    tenant.revoke_stamps()
+            store.locked(start)
             yield
         finally:
             if recorder is not None:
@@ -422,9 +418,7 @@ class ReservedCache(Items, Cache[K, V], Generic[K, V]):
 
     def _stats_for_view(self, tenant: Hashable) -> Stats:
         self._store.expire()
-        with self._store.lock:
-            self._store.repair()
-            return self._store.roster.stats_of(tenant)
+        return self._store.locked(lambda: self._store.roster.stats_of(tenant))
 
     def _show_eviction_to_popitem(self, key: K, value: V, cause: Cause) -> None:
         """cachetools lets a subclass watch evictions by overriding `popitem`."""

@@ -23,7 +23,6 @@ cdef class Contents:
     @cython.locals(scope=Scope)
     cdef unindex(self, Entry entry)
 
-    cdef replace(self, Entry old, Entry entry)
     cpdef drop(self, Entry entry, cause)
     cpdef release(self, Entry entry, cause)
 

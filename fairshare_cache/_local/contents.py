@@ -58,11 +58,6 @@ class Contents:
         if self.tags.of:
             self.tags.remove(entry)
 
-    def replace(self, old: Entry, entry: Entry) -> None:
-        self.leaving = old.scope
-        self.table[old.key] = entry
-        self.unindex(old)
-
     def drop(self, entry: Entry, cause: Cause) -> None:
         self.policy.remove(entry)
         self.release(entry, cause)

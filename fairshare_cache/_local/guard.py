@@ -52,6 +52,12 @@ class Guarded:
             raise
         return True
 
+    def locked(self, action: Callable[[], R]) -> R:
+        """Run under the lock, with the bookkeeping whole, something that does not change it."""
+        with self.lock:
+            self.repair()
+            return action()
+
     def announce(self, removed: list[tuple[Entry, Cause]]) -> None:
         """Do what had to wait for the lock to be released."""
         for listener in self.listeners:

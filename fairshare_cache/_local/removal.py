@@ -16,11 +16,7 @@ def take(store: Store, key: object) -> Entry | None:
     """Remove a key's live entry."""
     while True:
         if store.flights or store.busy:
-            with store.lock:
-                if store.busy and not store.repair():  # a finalizer, perhaps within a store of this key
-                    store.postponed.append(functools.partial(take, store, settled(key)))
-                if (flight := store.flights.get(key)) is not None:
-                    store.flights.retire(flight)
+            store.locked(functools.partial(_beat_load, store, key))
         entry = store.peek(key)
         if entry is None or delete(store, [entry]) != 0:
             return entry
@@ -82,9 +78,7 @@ def invalidate_tag(store: Store, tag: str, tenant: object = EVERYBODY) -> int:
 def live_entries(store: Store, tenant: object = EVERYBODY) -> list[Entry]:
     """The entries at this moment. Any whose key or tenant has changed goes, as it would pass for another."""
     store.expire()
-    with store.lock:
-        store.repair()
-        entries = store.contents.of(tenant)
+    entries = store.locked(lambda: store.contents.of(tenant))
     changed = {entry: None for entry in entries if not is_intact(entry)}
     if changed:
         delete(store, list(changed))
@@ -97,6 +91,13 @@ def forget_changed_tenants(store: Store) -> None:
         _delete(store, list(tenant.all_pages()))
         if store.tenants.get(tenant.name) is tenant:
             store.roster.forget(tenant)
+
+
+def _beat_load(store: Store, key: object) -> None:
+    if store.busy:  # a finalizer, perhaps within a store of this key
+        store.postponed.append(functools.partial(take, store, settled(key)))
+    if (flight := store.flights.get(key)) is not None:
+        store.flights.retire(flight)
 
 
 def _delete(store: Store, entries: list[Entry]) -> int:

@@ -26,13 +26,15 @@ def save(store: Store) -> dict[str, Any]:
     """A changed key or tenant is dropped first, or a copy would file its value under what it has become."""
     removal.live_entries(store)
     removal.forget_changed_tenants(store)
-    with store.lock:
-        store.repair()
+
+    def save_contents() -> dict[str, Any]:
         busy, store.busy = store.busy, True  # holds off finalizers
         try:
-            state = _save_contents(store)
+            return _save_contents(store)
         finally:
             store.busy = busy
+
+    state = store.locked(save_contents)
     store.announce([])
     return state
 

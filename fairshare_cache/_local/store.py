@@ -270,7 +270,9 @@ class Store(Guarded):
             old.scope.pass_on_age(old, entry)
         if entry.deadline is not None or entry.scope is not None or tags:
             self.contents.index(entry, tags)
-        self.contents.replace(old, entry)
+        self.contents.leaving = old.scope
+        self.table[old.key] = entry
+        self.contents.unindex(old)
         if not (old is instead_of and old.value is entry.value):  # or only its lifetime is new
             self.contents.removed.append((old, Cause.REPLACED))
         return victims

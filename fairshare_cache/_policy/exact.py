@@ -32,7 +32,7 @@ class ExactPolicy(Policy):
         self.adopt(page)
         if self.used <= self.capacity:
             return []
-        victim = next(each for each in self._unreserved() if _name(each) not in state)
+        victim = next(filter(lambda each: _name(each) not in state, self._unreserved()))
         self.remove(victim)
         return [victim]
 
