@@ -221,9 +221,11 @@ def test_asking_whether_the_lock_is_free_never_keeps_it():
 @pytest.mark.parametrize("name", ["new tenant", "configure"])
 def test_another_thread_forks_during_an_operation(name):
     scene, places, children = Scene(), itertools.count(), []
+    table, sizes = scene.cache._store.table, [0]
 
     def fork(frame):
-        if next(places) % 19 == 0:
+        if next(places) % 29 == 0 or len(table) != sizes[-1]:
+            sizes.append(len(table))
             children.append(in_thread(in_child, lambda: scene.check() is None).result(PATIENCE))
 
     with Places(fork):
