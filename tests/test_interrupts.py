@@ -62,6 +62,8 @@ class Scene:
         stats = cache.tenant_stats()
         audit(cache._store)
         assert cache.stats().hits >= 1  # that of "b", which may be forgotten
+        tags = cache._store.contents.tags.of
+        assert all(set(tags[entry]) == {entry.value[3], "all"} for entry in cache._table.values())
         settings = NEW if cache.maxsize == NEW["maxsize"] else OLD
         assert all(stats[name].reserve == amount for name, amount in settings["reserves"].items())
         assert {name: each.limit for name, each in stats.items() if each.limit} == settings["limits"]
