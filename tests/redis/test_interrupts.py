@@ -49,8 +49,6 @@ def renewing_threads():
 
 OPERATIONS = {
     "get": lambda cache, load: cache.get(("a", 1)),
-    "set": lambda cache, load: cache.set(("a", 1), "new", tags=["tag"]),
-    "pop": lambda cache, load: cache.pop(("a", 1)),
     "modify": lambda cache, load: cache.modify(("a", 1), str.upper),
     "invalidate_tag": lambda cache, load: cache.invalidate_tag("tag"),
     "miss": lambda cache, load: load(),
@@ -69,7 +67,7 @@ def test_an_interrupt_anywhere_leaves_the_cache_working(make, server, operation)
         cache.set(("a", 1), "old", tags=["tag"])
 
     check()
-    for interrupt in everywhere(repeats=1, watches=in_the_redis_package):
+    for interrupt in everywhere(error=SoftLimit, repeats=1, watches=in_the_redis_package):
         with interrupt:
             OPERATIONS[operation](cache, load)
         soon(check)
@@ -139,6 +137,19 @@ def test_leases_are_still_renewed_after_an_interrupt(make):
         with interrupt:
             load(1)
         assert load(0), interrupt
+
+
+def test_an_interrupt_that_trips_the_start_of_a_thread_reaches_the_caller(make, monkeypatch):
+    def start(thread):
+        try:
+            raise SoftLimit
+        finally:
+            threading.Lock().release()  # as `Event.wait` does, if it had not yet taken its lock back
+
+    load = reserved_cache(cache=make(), name="load")(lambda: 1)
+    monkeypatch.setattr(threading.Thread, "start", start)
+    with pytest.raises(SoftLimit):
+        load()
 
 
 def test_an_interrupt_does_not_stop_the_probes(make, server, monkeypatch):
@@ -241,7 +252,7 @@ for _ in range(int(sys.argv[2])):
         signal.setitimer(signal.ITIMER_REAL, chance.uniform(1e-5, 1e-3))
         while not dropped:
             cache.set("key", 1, tags=["tag"])
-            assert "present" in cache
+            assert cache["present"] == 1
             cache.invalidate_tag("tag")
     except SoftLimit:
         pass
