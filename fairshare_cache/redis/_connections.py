@@ -85,6 +85,13 @@ class Connections(ABC):
             return self._client.get_node_from_key(key)
 
 
+class _NoListeners:
+    """redis-py's own only renews streamed credentials, and swallows a time limit that fires in it."""
+
+    def dispatch(self, event: object) -> None:
+        pass
+
+
 class _SecondPool:
     """Like a client's pool and within the same bound, but with a timeout and no back-off.
 
@@ -103,6 +110,8 @@ class _SecondPool:
         options["retry"] = Retry(NoBackoff(), 0)
         if notices := sys.modules.get("redis.maint_notifications"):  # a pool records only that they are on
             options.setdefault("maint_notifications_config", notices.MaintNotificationsConfig(enabled=False))
+        if "redis.event" in sys.modules:
+            options.setdefault("event_dispatcher", _NoListeners())
         self._new_pool = functools.partial(redis.ConnectionPool, pool.connection_class, **options)
         self._idle: list[Any] = []  # after a fork, each one's pool sees to a new connection
 

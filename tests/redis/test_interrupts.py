@@ -82,7 +82,10 @@ def test_an_interrupt_inside_redis_py_leaves_nobody_its_reply(make, server, time
     pool = redis.ConnectionPool(Slow, 1 if timeout else 1000, host=HOST, port=server.port)
     cache = make(client=redis.Redis(connection_pool=pool), timeout=timeout)
     cache["present"] = 1
-    for interrupt in everywhere(repeats=1, watches=lambda code: code.co_filename.startswith(REDIS_PY)):
+    error = SoftLimit if timeout else Interrupt  # a pool of redis-py's own can swallow an ordinary exception
+    for interrupt in everywhere(
+        error=error, repeats=1, watches=lambda code: code.co_filename.startswith(REDIS_PY)
+    ):
         with interrupt:
             assert "present" in cache
         assert soon(lambda: ("absent" in cache, "present" in cache)) == (False, True), interrupt
