@@ -2,18 +2,16 @@ cimport cython
 
 
 @cython.trashcan(True)
-cdef class Call:
-    cdef public object key, tags, value, steps, crowd, thread, loop, marker
-    cdef public Call leader, outer
-    cdef public bint refreshes, running, ended
-
-    cpdef Call end(self)
-    cpdef claim(self)
-    cpdef keep(self, value, waiters)
-    cpdef unlist(self)
+cdef class Ticket:
+    cdef public object call, key, pin, tags, status, value, lease, old_until, outcome, result, listed, flight, news
+    cdef public bint refreshes, runs_elsewhere
+    cdef public Py_ssize_t waiters
 
 
 cdef class Entries:
     cdef public object driver, token, ttl, takeover_after
 
-    cpdef Call call(self, key, pin, tags)
+    cpdef Ticket ticket(self, call, key, pin, tags)
+    cpdef claim_one(self, Ticket ticket)
+    cpdef finish_one(self, Ticket ticket)
+    cpdef count(self, Ticket ticket, bint hit)

@@ -1,13 +1,16 @@
 """What the decorator needs of a cache, in this process or on a server. Neither side imports the other.
 
+A load is three operations on a list of tickets, one for each key: `claim`, `finish` and, while it waits for
+another process, `poll`. A back end knows nothing of waiters, threads or event loops.
+
 A cache in this process answers at once. One on a server returns *steps* in place of the answer: a generator
-that its synchronous or asynchronous driver carries out. That way each operation is written once.
+of requests, which is carried out with or without `await`. That way each operation is written once.
 
 The classes are plain ones, and not abstract base classes, so that they can be compiled.
 """
 
 import enum
-from collections.abc import Callable, Generator, Hashable
+from collections.abc import Awaitable, Callable, Generator, Hashable, Iterable
 from dataclasses import dataclass
 from typing import Any, Final, Protocol, TypeAlias, TypeVar
 
@@ -54,136 +57,121 @@ class Function:
     refresh_after: float | None
 
 
-class Claim(enum.Enum):
-    """What a call found."""
+class Status(enum.Enum):
+    """What a ticket's last `claim` or `poll` found."""
 
-    HIT = "a value, which is now in `value`"
-    LEAD = "nothing, so it is to run the body"
-    JOIN = "the load of `leader`, to wait for"
-    REFRESH = "an old value, which is now in `value`, and it is to run the body"
-
-
-class Turn(enum.Enum):
-    """What a waiter is told when it asks about the load."""
-
-    RUN = "run the body too"
-    WAIT = "another process is running the body"
-    OVER = "the load has ended, so claim again"
+    NEW = "nothing yet: it is to be claimed"
+    HIT = "its `value`"
+    STALE = "an old `value`, and it has the `lease` to refresh that"
+    LEAD = "no value, and it has the `lease` to load one"
+    WAIT = "no value, and another ticket has the `lease`"
 
 
-class Call:
-    """A call that the wrapper could not answer by itself.
+class Outcome(enum.Enum):
+    """What `finish` is to do."""
 
-    If its claim gives anything but `HIT`, it must end with `keep`, `release`, `postpone` or `abandon`.
-    """
+    STORE = "store the `result`, unless it has no room, or an invalidation or another run came first"
+    DISCARD = "the result is not to be stored, so remove any old value"
+    FAIL = "the body raised, so put any refresh off"
+    PUT_OFF = "the body did not run, and nobody is to refresh it for a while"
+    RELEASE = "the body did not run, or did not end"
+
+
+NEW, HIT, STALE, LEAD, WAIT = Status  # looking a member up on its enum is slow
+STORE, DISCARD, FAIL, PUT_OFF, RELEASE = Outcome
+
+
+class Ticket:
+    """One call's dealings with a back end about one key. Each back end has a subclass."""
 
     __slots__ = (
-        "crowd",
-        "ended",
-        "key",
-        "leader",
-        "loop",
-        "marker",
-        "outer",
-        "refreshes",
-        "running",
-        "steps",
-        "tags",
-        "thread",
-        "value",
+        *("call", "flight", "key", "lease", "listed", "news", "old_until", "outcome", "pin"),
+        *("refreshes", "result", "runs_elsewhere", "status", "tags", "value", "waiters"),
     )
 
-    def __init__(self, key: Key, tags: tuple[str, ...]) -> None:
-        self.key = key
+    def __init__(self, call: Any, key: Key, pin: Any, tags: tuple[str, ...]) -> None:
+        self.call = call  # it has ended once its `tickets` is None, even if it never came to `finish`
+        self.key = key  # settled
+        self.pin = pin  # `pinned(key)`
         self.tags = tags
+        # The back end sets these.
+        self.status = NEW
         self.value: Any = None
-        self.leader: Call | None = None  # the call under which its load is listed, which may be itself
-        self.refreshes = False
-        # The rest is the decorator's.
-        self.steps: Any = None  # what the wrapper is to carry out next
-        self.crowd: Any = None  # of a leader, once another call has joined it
-        self.running = False
-        self.ended = False
-        self.thread = 0
-        self.loop: Any = None  # None if the body is synchronous
-        self.outer: Call | None = None  # the call within whose body this one runs
-        self.marker: Any = None
-
-    def end(self) -> "Call | None":
-        """Note that this run is over. Return its leader if other calls have joined that, and must be told."""
-        self.ended = True  # set before `crowd` is read, so that either we or a first waiter see the other
-        leader, self.leader = self.leader, None
-        if leader is None or leader.crowd is not None:
-            return leader
-        if leader is self:
-            self.unlist()
-        return None
-
-    def claim(self) -> Pending[Claim]:
-        """Look the key up, set `leader` unless it is a hit, and count the lookup unless it is to wait."""
-        raise NotImplementedError
-
-    def is_elsewhere(self) -> bool:
-        """Whether this only stands for a leader in another process."""
-        return False
-
-    def ask_turn(self, overdue: bool) -> Pending[Turn]:
-        """`overdue` says that this process has waited for `takeover_after` since the last run began."""
-        raise NotImplementedError
-
-    def count(self, hit: bool) -> None:
-        """Count the lookup of a call that was told to wait."""
-        raise NotImplementedError
-
-    def keep(self, value: Any, waiters: int) -> Pending[None]:
-        """Store the result, unless it has no room, or an invalidation or another run came first."""
-        raise NotImplementedError
-
-    def release(self) -> Pending[bool]:
-        """End a run that has nothing to store. Return whether another process is still running the body."""
-        raise NotImplementedError
-
-    def discard_old(self) -> Pending[None]:
-        """End a refresh whose result is not to be stored, and remove the old value."""
-        raise NotImplementedError
-
-    def postpone(self, failed: bool) -> Pending[None]:
-        """End a refresh that has no result. Nobody tries again for `refresh_pause`."""
-        raise NotImplementedError
-
-    def old_is_alive(self) -> bool:
-        """Whether the value that a refresh is to replace is still within its lifetime."""
-        raise NotImplementedError
-
-    def abandon(self) -> Steps[Any] | None:
-        """Give up any run at once. Return steps that tell a server, for when there is time."""
-        raise NotImplementedError
-
-    def unlist(self) -> None:
-        """Let no later call join this leader."""
-        raise NotImplementedError
+        self.lease: Hashable = None  # equal for the tickets of one load, and an invalidation voids it
+        self.refreshes = False  # whether it has been `STALE`
+        self.old_until: Any = None  # if so, when the old value expires, on the back end's clock
+        self.runs_elsewhere = False  # whether `finish` found that another process still has the lease
+        # The loader sets these for `finish`.
+        self.outcome = RELEASE
+        self.result: Any = None
+        self.waiters = 0  # the calls that share its result, which count as hits
+        # And these are the loader's own.
+        self.listed: Hashable = None  # the name under which others can find its run
+        self.flight: Any = None
+        self.news: Any = None
 
 
 class Driver(Protocol):
-    """Carries steps out. An `optional` operation does not wait for a server that has just failed."""
+    """Sends requests to a server. An `optional` one does not wait for a server that has just failed."""
 
-    is_async: bool  # if so, `run` is not available
+    is_async: bool  # if so, `send` is not available
 
-    def run(self, steps: Steps[T], optional: bool = False) -> T: ...
+    def send(self, request: Any, optional: bool) -> Any: ...
 
-    async def run_async(self, steps: Steps[T], optional: bool = False) -> T: ...
+    def send_async(self, request: Any, optional: bool) -> Awaitable[Any]: ...
 
-    def run_in_background(self, steps: Steps[None]) -> None:
-        """Start an optional operation, from a task that is being cancelled."""
+    def run_in_background(self, steps: Steps[Any]) -> None:
+        """Start an optional operation, for a caller that cannot wait for it."""
 
 
 class Entries:
-    """One decorated function's part of a cache."""
+    """One decorated function's part of a cache. Its loads never raise because a server is away."""
 
     driver: Driver | None  # None if every answer comes at once
     token: Hashable  # follows the tenant in each key, unless it is None
     ttl: CheckedLifetime  # the function's, or else the cache's
     takeover_after: float
+
+    def ticket(self, call: Any, key: Key, pin: Any, tags: tuple[str, ...]) -> Ticket:
+        raise NotImplementedError
+
+    def claim(self, tickets: list[Ticket]) -> Iterable[Any]:
+        """Look each key up, count it if it has a value, and give its ticket a status other than `NEW`."""
+        for ticket in tickets:
+            self.claim_one(ticket)
+        return ()
+
+    def finish(self, tickets: list[Ticket]) -> Iterable[Any]:
+        """Act on each ticket's outcome, and give up any lease that it has. It may be repeated.
+
+        This process treats the leases as given up even if the steps are never carried out.
+        """
+        for ticket in tickets:
+            self.finish_one(ticket)
+        return ()
+
+    def poll(self, tickets: list[Ticket], overdue: list[bool]) -> Iterable[Any]:
+        """Make each waiting ticket `NEW` if its load is over, or `LEAD` if it is to run the body too.
+
+        `overdue` says which have waited here for `takeover_after` since the last run began.
+        """
+        raise NotImplementedError
+
+    def claim_one(self, ticket: Ticket) -> None:
+        """The short way, which a back end without a driver gives in place of `claim`."""
+        raise NotImplementedError
+
+    def finish_one(self, ticket: Ticket) -> None:
+        """The same for `finish`."""
+        raise NotImplementedError
+
+    def count(self, ticket: Ticket, hit: bool) -> None:
+        """Count a lookup that found no value. It is a hit if it then got another call's."""
+        raise NotImplementedError
+
+    def old_is_alive(self, ticket: Ticket) -> bool:
+        """Whether the value that a ticket refreshes is still within its lifetime."""
+        raise NotImplementedError
 
     def hit_code(self) -> Code:
         """Lines that make `$key` hashable with `$freeze`, and may return its value."""
@@ -197,12 +185,8 @@ class Entries:
         """The classes that a class method may have been called on."""
         raise NotImplementedError
 
-    def call(self, key: Key, pin: Any, tags: tuple[str, ...]) -> Call:
-        """`key` is settled, and `pin` is `pinned(key)`."""
-        raise NotImplementedError
-
     def invalidate(self, key: Key) -> Pending[bool]:
-        """Remove an entry and beat any load of it. Return whether there was one."""
+        """Remove an entry and void any lease on it. Return whether there was one."""
         raise NotImplementedError
 
     def clear(self, tenant: Hashable) -> Pending[None]:

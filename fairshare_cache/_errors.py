@@ -2,6 +2,7 @@
 
 import sys
 from collections.abc import Callable
+from typing import Any
 
 
 class NoRoomError(ValueError):
@@ -27,6 +28,23 @@ def raise_unless_it_recurs(error: Exception, action: Callable[..., object], *arg
         if type(second) is type(error):
             return
     raise error
+
+
+def is_from_signal_handler(error: BaseException) -> bool:
+    """A handler is called with the frame that it interrupts."""
+    outer = error.__traceback__
+    while outer is not None and (inner := outer.tb_next) is not None:
+        for value in list(inner.tb_frame.f_locals.values()):
+            if value is outer.tb_frame or (type(value) is tuple and value and value[-1] is outer.tb_frame):
+                return True
+        outer = inner
+    return False
+
+
+def logger() -> Any:
+    import logging  # slow to import, and seldom needed
+
+    return logging.getLogger("fairshare_cache")
 
 
 def level_of_caller() -> int:

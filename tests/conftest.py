@@ -6,6 +6,7 @@ from hypothesis import settings
 
 from fairshare_cache._local import guard
 
+from . import loads
 from .audit import audit
 from .support import Clock
 
@@ -26,6 +27,7 @@ def audit_every_cache(request, monkeypatch):
     if not request.node.get_closest_marker("unaudited"):
         monkeypatch.setattr(guard, "_everything_guarded", Noting(guard._everything_guarded))
         stores.clear()
+    loads.forget_loads()
     yield
     for store in stores:
         audit(store)

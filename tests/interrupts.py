@@ -60,6 +60,7 @@ class Places:
         self._last = None
         is_watched = self.watches(frame.f_code)
         is_called_by_watched = frame.f_back is not None and self.watches(frame.f_back.f_code)
+        is_called_by_watched &= frame.f_globals.get("__name__") != "_weakrefset"  # where it is lost
         if is_watched:
             frame.f_trace, frame.f_trace_opcodes = self._step, True
         if (is_watched or is_called_by_watched) and frame.f_lasti in _offsets(frame.f_code)[0]:

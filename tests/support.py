@@ -72,12 +72,6 @@ def until(condition):
         time.sleep(0)
 
 
-def waiters(function):
-    """How many callers are waiting for loads in a decorated function's cache."""
-    leaders = list(function.cache._store.flights.values())
-    return sum(len(leader.crowd.waiters) for leader in leaders if leader.crowd)
-
-
 def in_child(function):
     """Fork, and return whether `function` returns something true there."""
     with warnings.catch_warnings():

@@ -9,7 +9,15 @@ import fairshare_cache
 PACKAGE = Path(fairshare_cache.__file__).parent
 TOOLS = {"__main__", "_inspect", "django", "prometheus", "simulate"}
 # A part may import those in later layers. Anything not named here is one of the words that all share.
-LAYERS = [TOOLS, {"__init__"}, {"_decorator", "_released_names"}, {"redis"}, {"_local"}, {"_policy"}]
+LAYERS = [
+    TOOLS,
+    {"__init__"},
+    {"_decorator", "_released_names"},
+    {"redis"},
+    {"_local"},
+    {"_loading"},
+    {"_policy"},
+]
 LAST = "reference"
 
 

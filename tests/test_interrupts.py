@@ -12,7 +12,7 @@ import signal
 import pytest
 
 from fairshare_cache import NoRoomError, ReservedCache, reserved_cache
-from fairshare_cache._local import guard, recording, roster
+from fairshare_cache._local import recording, roster
 
 from .audit import audit
 from .fickle import Proxy, Row
@@ -212,7 +212,7 @@ def test_a_recording_outlives_an_interrupt(tmp_path, monkeypatch):
 
 
 def test_asking_whether_the_lock_is_free_never_keeps_it():
-    lock = guard.Lock()
+    lock = ReservedCache(1)._store.lock
     for interrupt in everywhere():
         with interrupt:
             lock.is_free()

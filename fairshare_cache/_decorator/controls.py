@@ -6,6 +6,7 @@ from typing import Any
 
 from .._backend import Entries, Steps, UnstableKeyError
 from .._keys import settled
+from .._loading.steps import run, run_async
 from .._mapping import UNSET
 from .._subclasses import UnkeyableError
 from .._tenancy import required_tenant
@@ -80,10 +81,10 @@ class Controls:
         return self._entries.clear(tenant)
 
     def _answer(self, pending: Any, optional: bool = False) -> Any:
-        return pending if self._driver is None else self._driver.run(pending, optional)
+        return pending if self._driver is None else run(pending, self._driver, optional)
 
     async def _answer_async(self, pending: Any) -> Any:
-        return pending if self._driver is None else await self._driver.run_async(pending)
+        return pending if self._driver is None else await run_async(pending, self._driver)
 
     def _require_synchronous(self, method: str, twin: str) -> None:
         if self._driver is not None and self._driver.is_async:

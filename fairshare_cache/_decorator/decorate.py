@@ -11,7 +11,6 @@ from typing import Any
 from .._backend import Entries, Function
 from .calls import Calls, KeyOptions
 from .controls import Controls
-from .loading import Loader
 from .methods import ClassMethod, Method, invalidate_for_every_class
 from .options import LoadOptions
 from .portability import signature_of, stand_in_for
@@ -65,7 +64,7 @@ class Decorator:
             )
         self.loads.check_against(entries.ttl)
         calls = Calls(target, self.keys, entries.token, entries.instance_code() if is_method else None)
-        wrapper: Any = make_wrapper(calls, entries, Loader(calls, entries, self.loads), classes)
+        wrapper: Any = make_wrapper(calls, entries, self.loads, classes)
 
         # The attributes of a class or a callable object are its state, and not for copying.
         updated = functools.WRAPPER_UPDATES if isinstance(target.function, FunctionType) else ()

@@ -1,11 +1,12 @@
 cimport cython
 
-from .._backend cimport Call
+from .._backend cimport Ticket
 from .scope cimport Scope
 
 
-cdef class Flight(Call):
-    cdef public object pin, tenant
+@cython.final
+cdef class Flight(Ticket):
+    cdef public object tenant, old, takeovers, overdue_at
     cdef public Scope scope
     cdef public bint current
 

@@ -1,10 +1,12 @@
 cimport cython
 
-from .._backend cimport Call, Entries
+from .._backend cimport Entries, Ticket
 from .flights cimport Flight
 from .records cimport Entry, Tenant
 from .scope cimport Scope
 from .store cimport Store
+
+cdef object DISCARD, FAIL, HIT, LEAD, NEW, STALE, STORE, WAIT
 
 
 cdef class LocalEntries(Entries):
@@ -14,20 +16,19 @@ cdef class LocalEntries(Entries):
     cdef dict _instance_scopes
     cdef Py_ssize_t _instance_position
 
-    @cython.locals(call=LocalCall)
-    cpdef Call call(self, key, pin, tags)
-
     @cython.locals(entry=Entry, owner=Tenant)
     cpdef hit(self, key)
 
+    @cython.locals(ticket=Flight)
+    cpdef Ticket ticket(self, call, key, pin, tags)
 
-cdef class LocalCall(Flight):
-    cdef public LocalEntries entries
+    @cython.locals(ticket=Flight, entry=Entry)
+    cpdef claim_one(self, Ticket claiming)
 
-    @cython.locals(entry=Entry)
-    cpdef claim(self)
+    @cython.locals(ticket=Flight, lease=Flight)
+    cpdef finish_one(self, Ticket finishing)
 
-    @cython.locals(leader=Flight)
-    cpdef keep(self, value, waiters)
+    @cython.locals(ticket=Flight)
+    cpdef count(self, Ticket counting, bint hit)
 
-    cpdef unlist(self)
+    cdef _lead(self, Flight ticket, status)

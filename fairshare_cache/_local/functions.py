@@ -1,11 +1,27 @@
 """A decorated function's entries in this process: what its hits and its misses do."""
 
 import math
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterable
 from datetime import datetime
-from typing import Any, Final
+from typing import Any
 
-from .._backend import TAKEOVER_AFTER, Claim, Code, Entries, Function, Key, Turn, refresh_pause
+from .._backend import (
+    DISCARD,
+    FAIL,
+    HIT,
+    LEAD,
+    NEW,
+    STALE,
+    STORE,
+    TAKEOVER_AFTER,
+    WAIT,
+    Code,
+    Entries,
+    Function,
+    Key,
+    Ticket,
+    refresh_pause,
+)
 from .._errors import NoRoomError
 from .._keys import holds_still
 from .._lifetimes import CheckedLifetime, applying_lifetime
@@ -18,8 +34,6 @@ from .instances import Instances
 from .records import Entry
 from .scope import Scope, Token
 from .store import Store
-
-_LEAD: Final = Claim.LEAD  # looking a member up on its enum is slow
 
 
 class LocalEntries(Entries):
@@ -61,18 +75,86 @@ class LocalEntries(Entries):
     def receivers(self) -> list[Any]:
         return self.instances.alive()
 
-    def call(self, key: Key, pin: Any, tags: tuple[str, ...]) -> "LocalCall":
-        call = LocalCall(key, tags) if self.ages is None else RefreshingCall(key, tags)
-        call.entries = self
-        call.pin = pin
-        call.tenant = key[0]
-        call.current = False
-        call.scope = self.scope
+    def ticket(self, call: Any, key: Key, pin: Any, tags: tuple[str, ...]) -> Flight:
+        ticket = Flight(call, key, pin, tags)
+        ticket.tenant = key[0]
+        ticket.current = False
+        ticket.takeovers = ticket.old = None
+        ticket.scope = self.scope
         if self._instance_scopes and len(key) > self._instance_position:
             instance = key[self._instance_position]
             if type(instance) is Token:
-                call.scope = self._instance_scopes.get(instance, self.scope)
-        return call
+                ticket.scope = self._instance_scopes.get(instance, self.scope)
+        return ticket
+
+    def claim_one(self, claiming: Ticket) -> None:
+        ticket: Any = claiming
+        store, key, expired = self.store, ticket.key, None
+        while True:
+            with store.lock:
+                entry = store.table.get(key)
+                if entry is None or entry is expired:
+                    ticket.lease = store.flights.get(key) if store.flights else None
+                    if ticket.lease is None:
+                        self._lead(ticket, LEAD)
+                    else:
+                        ticket.status = WAIT
+                    return
+            if store.touch(entry):
+                self.scope.hits += 1
+                ticket.value, ticket.status = entry.value, HIT
+                if self.ages is not None:
+                    self._claim_refresh(ticket, entry, self.ages)
+                return
+            expired = entry
+
+    def finish_one(self, finishing: Ticket) -> None:
+        ticket: Any = finishing
+        store, lease = self.store, ticket.lease
+        if ticket.outcome is STORE and lease is not None:
+            # A key that has changed since the call began would file the value under another call.
+            if (lease is ticket and ticket.pin is ticket.key) or (
+                holds_still(ticket.pin) and holds_still(lease.pin)
+            ):
+                try:
+                    store.put(lease.key, ticket.result, lease.tenant, self.ttl, lease, lease.tags)
+                except NoRoomError:
+                    pass  # counted in `refusals`
+        if self.ages is not None:
+            self._finish_refresh(ticket, self.ages)
+        if lease is not None and lease.current:
+            with store.lock:
+                if ticket.outcome is STORE or ticket.outcome is DISCARD or not lease.has_run_besides(ticket):
+                    store.flights.retire(lease)
+        ticket.lease = None
+
+    def poll(self, tickets: list[Ticket], overdue: list[bool]) -> Iterable[Any]:
+        for ticket, is_overdue in zip(tickets, overdue, strict=True):
+            lease: Any = ticket.lease
+            with self.store.lock:
+                if is_overdue:
+                    ticket.status = LEAD
+                    lease.takeovers = [*(lease.takeovers or ()), ticket]
+                elif not (lease.current and lease.has_run_besides(ticket)):
+                    self.store.flights.retire(lease)
+                    ticket.status = NEW
+        return ()
+
+    def count(self, counting: Ticket, hit: bool) -> None:
+        ticket: Any = counting
+        store, scope = self.store, self.scope
+        if not hit:
+            scope.misses += 1
+            store.miss(ticket.key, ticket.tenant)
+            return
+        scope.hits += 1
+        entry = store.table.get(ticket.key) if holds_still(ticket.pin) else None
+        if entry is None or not store.touch(entry):
+            store.count(ticket.tenant, "hits")
+
+    def old_is_alive(self, ticket: Ticket) -> bool:
+        deadline = ticket.old_until
+        return deadline is None or bool(self.store.timer() < deadline)
 
     def invalidate(self, key: Key) -> bool:
         return removal.take(self.store, key) is not None
@@ -91,72 +173,44 @@ class LocalEntries(Entries):
         maxsize = self.store.roster.shares.given["maxsize"]
         return self.scope.hits, self.scope.misses, maxsize, self.scope.entries
 
+    def _lead(self, ticket: Flight, status: Any) -> None:
+        ticket.lease, ticket.status, ticket.current = ticket, status, True
+        self.store.flights[ticket.pin] = ticket
 
-class LocalCall(Flight):
-    __slots__ = ("entries",)
+    def _claim_refresh(self, ticket: Flight, entry: Entry, ages: "Ages") -> None:
+        now = ages.clock()
+        with self.store.lock:
+            if not ages.is_due(entry, now):
+                return
+            ages.due[entry] = now + ages.pause  # so that the others just hit
+            lease = self.store.flights.get(ticket.key)
+            if lease is not None and (lease.old is None or now < lease.overdue_at):
+                return
+            ticket.old, ticket.refreshes = entry, True
+            ticket.old_until = None if entry.deadline is None else entry.deadline[0]
+            (lease or ticket).overdue_at = now + self.takeover_after
+            if lease is None:
+                self._lead(ticket, STALE)
+            else:
+                ticket.lease, ticket.status = lease, STALE
+                lease.takeovers = [*(lease.takeovers or ()), ticket]
 
-    entries: LocalEntries
-
-    def claim(self) -> Claim:
-        store, key, expired = self.entries.store, self.key, None
-        while True:
-            with store.lock:
-                entry = store.table.get(key)
-                if entry is None or entry is expired:
-                    self.leader = store.flights.get(key) if store.flights else None
-                    if self.leader is not None:
-                        return Claim.JOIN
-                    self.leader, self.current = self, True
-                    store.flights[self.pin] = self
-                    break
-            if store.touch(entry):
-                self.entries.scope.hits += 1
-                self.value = entry.value
-                return self.found(entry)
-            expired = entry
-        self.entries.scope.misses += 1
-        store.miss(key, self.tenant)
-        return _LEAD
-
-    def found(self, entry: Entry) -> Claim:
-        return Claim.HIT
-
-    def ask_turn(self, overdue: bool) -> Turn:
-        return Turn.RUN
-
-    def count(self, hit: bool) -> None:
-        store, scope = self.entries.store, self.entries.scope
-        if not hit:
-            scope.misses += 1
-            store.miss(self.key, self.tenant)
-            return
-        scope.hits += 1
-        entry = store.table.get(self.key) if holds_still(self.pin) else None
-        if entry is None or not store.touch(entry):
-            store.count(self.tenant, "hits")
-
-    def keep(self, value: Any, waiters: int) -> None:
-        leader: Any = self.leader
-        # A key that has changed since the call began would file the value under another call.
-        if (leader is self and self.pin is self.key) or (holds_still(self.pin) and holds_still(leader.pin)):
-            try:
-                self.entries.store.put(
-                    leader.key, value, leader.tenant, self.entries.ttl, leader, leader.tags
-                )
-            except NoRoomError:
-                pass  # counted in `refusals`
-
-    def release(self) -> bool:
-        return False
-
-    def abandon(self) -> None:
-        return None
-
-    def unlist(self) -> None:
-        store = self.entries.store
-        if self.current or store.flights:
-            with store.lock:
-                store.flights.retire(self)
+    def _finish_refresh(self, ticket: Flight, ages: "Ages") -> None:
+        store, lease, has_result = self.store, ticket.lease, ticket.outcome in (STORE, DISCARD)
+        if ticket.refreshes and has_result:
+            store.count(ticket.tenant, "refreshes")
+            if isinstance(lease, Flight) and lease.current and holds_still(ticket.pin):
+                removal.take(store, ticket.key)  # the old value, which nothing has replaced
+        elif ticket.refreshes and ticket.outcome is FAIL:
+            store.count(ticket.tenant, "refresh_failures")
+        now = ages.clock()
+        with store.lock:
+            if ticket.old is not None and ticket.old in ages.due:
+                ages.due[ticket.old] = now + ages.pause
+            elif (
+                has_result and holds_still(ticket.pin) and (entry := store.table.get(ticket.key)) is not None
+            ):
+                ages.is_due(entry, now)
 
 
 class Ages:
@@ -182,64 +236,3 @@ class Ages:
         if scope is None or scope.function is not self._scope or entry.index < 0:
             return False  # stored by hand, or gone, so nothing would remove it from `due`
         return now >= self.due.setdefault(entry, now + self.refresh_after)
-
-
-class RefreshingCall(LocalCall):
-    """A call to a function with `refresh_after`."""
-
-    __slots__ = ("_deadline", "_old", "overdue_at")
-
-    def __init__(self, key: Key, tags: tuple[str, ...]) -> None:
-        super().__init__(key, tags)
-        self.overdue_at = math.inf  # when a refresh that it leads may be joined by another
-
-    def found(self, entry: Entry) -> Claim:
-        store, ages = self.entries.store, self._ages()
-        now = ages.clock()
-        with store.lock:
-            if not ages.is_due(entry, now):
-                return Claim.HIT
-            ages.due[entry] = now + ages.pause  # so that the others just hit
-            leader: Any = store.flights.get(self.key)
-            if leader is not None and now < leader.overdue_at:
-                return Claim.HIT
-            self._old, self._deadline = entry, None if entry.deadline is None else entry.deadline[0]
-            self.leader = leader = leader or self
-            self.refreshes = True
-            leader.overdue_at = now + self.entries.takeover_after
-            if leader is self:
-                self.current = True
-                store.flights[self.pin] = self
-        return Claim.REFRESH
-
-    def keep(self, value: Any, waiters: int) -> None:
-        store, ages = self.entries.store, self._ages()
-        super().keep(value, waiters)
-        if self.refreshes:
-            self.discard_old()  # which is still there only if the new value had no room
-        now = ages.clock()
-        with store.lock:
-            if holds_still(self.pin) and (entry := store.table.get(self.key)) is not None:
-                ages.is_due(entry, now)
-
-    def discard_old(self) -> None:
-        leader: Any = self.leader
-        self.entries.store.count(self.tenant, "refreshes")
-        if leader is not None and leader.current and holds_still(self.pin):
-            removal.take(self.entries.store, self.key)
-
-    def postpone(self, failed: bool) -> None:
-        store, ages = self.entries.store, self._ages()
-        if failed:
-            store.count(self.tenant, "refresh_failures")
-        now = ages.clock()
-        with store.lock:
-            if self._old in ages.due:
-                ages.due[self._old] = now + ages.pause
-
-    def old_is_alive(self) -> bool:
-        return self._deadline is None or self.entries.store.timer() < self._deadline
-
-    def _ages(self) -> Ages:
-        assert self.entries.ages is not None
-        return self.entries.ages

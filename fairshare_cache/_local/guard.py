@@ -8,17 +8,18 @@ cache from its table and its settings, which are right at every moment. See `Con
 
 import functools
 import os
+import threading
 import weakref
 from collections.abc import Callable
 from typing import Any, Concatenate, ParamSpec, TypeAlias, TypeVar
 
-from .._errors import raise_unless_it_recurs
+from .._errors import logger, raise_unless_it_recurs
 from .._keys import unpinned
 from .._stats import Cause
+from .._threads import Lock, QuickLock
 from .contents import Contents, is_intact
 from .flights import Flights
-from .lock import Lock
-from .records import Entry
+from .records import COMPILED, Entry
 
 Listener: TypeAlias = Callable[[Any, Any, Cause], object]
 G = TypeVar("G", bound="Guarded")
@@ -28,7 +29,7 @@ R = TypeVar("R")
 
 class Guarded:
     def __init__(self, contents: Contents, listeners: list[Listener]) -> None:
-        self.lock = Lock()
+        self.lock = _new_lock()
         self.busy = False  # whether a change has begun and not ended
         self.damaged = False  # whether that change was cut short, and so never will end
         self.postponed: list[Callable[[], object]] = []
@@ -66,7 +67,7 @@ class Guarded:
                 try:
                     listener(key, entry.value, cause)
                 except Exception:
-                    _log_error("a removal callback failed")
+                    logger().exception("a removal callback failed")
         if (recorder := self.recorder) is not None:
             for entry, cause in removed:
                 if cause is Cause.DELETED and is_intact(entry):
@@ -88,7 +89,7 @@ class Guarded:
                 except Exception as error:
                     made += 1
                     raise_unless_it_recurs(error, change)
-                    _log_error("a change that a finalizer made to the cache failed")
+                    logger().exception("a change that a finalizer made to the cache failed")
                 else:
                     made += 1
         finally:
@@ -131,10 +132,8 @@ def exclusive(method: Callable[Concatenate[G, P], R]) -> Callable[Concatenate[G,
     return run
 
 
-def _log_error(message: str) -> None:
-    import logging  # slow to import, and seldom needed
-
-    logging.getLogger("fairshare_cache").exception(message)
+def _new_lock() -> QuickLock:
+    return (QuickLock if COMPILED else Lock)(threading.RLock())
 
 
 _everything_guarded: weakref.WeakSet[Guarded] = weakref.WeakSet()
@@ -144,7 +143,7 @@ def _after_fork() -> None:
     """Only the forking thread lives on in the child, so the others' locks and loads would never end."""
     everything = list(_everything_guarded)
     for guarded in everything:
-        guarded.lock, guarded.damaged = Lock(), guarded.busy
+        guarded.lock, guarded.damaged = _new_lock(), guarded.busy
     for guarded in everything:
         guarded.flights.retire_where(lambda flight: True)
 

@@ -6,8 +6,8 @@ from collections.abc import Awaitable, Coroutine
 from typing import Any, TypeVar
 
 from .._backend import Driver, Steps
+from .._loading.steps import run_async
 from ._connections import AsyncConnections
-from ._driver import drive
 from ._exchange import Exchange
 from ._scripts import Request
 
@@ -23,17 +23,17 @@ class AsyncDriver(Driver):
         self._exchange = Exchange(name, AsyncConnections(client, timeout), _start_task)
         self.health = self._exchange.health
 
-    def run(self, steps: Steps[T], optional: bool = False) -> T:
+    def send(self, request: Request, optional: bool) -> Any:
         raise TypeError("an AsyncRedisReservedCache must be awaited")
 
-    async def run_async(self, steps: Steps[T], optional: bool = False) -> T:
-        return await drive(steps, optional, self._send)
+    def run_async(self, steps: Steps[T], optional: bool = False) -> Coroutine[Any, Any, T]:
+        return run_async(steps, self, optional)
 
     def run_in_background(self, steps: Steps[None]) -> None:
         with contextlib.suppress(RuntimeError):  # an abandoned task is being collected, outside any loop
             _hold(asyncio.get_running_loop().create_task(self.run_async(steps, True)))
 
-    def _send(self, request: Request, optional: bool) -> Awaitable[Any]:
+    def send_async(self, request: Request, optional: bool) -> Awaitable[Any]:
         return self._exchange.send(request, optional, self.health.failures)
 
 

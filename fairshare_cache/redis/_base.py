@@ -16,8 +16,8 @@ from .._shares import Amount
 from .._view import ViewKeys
 from ._async_driver import AsyncDriver
 from ._bulk import Bulk
-from ._calls import FunctionEntries
 from ._driver import SyncDriver
+from ._functions import RedisEntries
 from ._health import HealthReport
 from ._keys import Keys, is_call
 from ._layout import Placement
@@ -132,7 +132,7 @@ class CacheBase(Generic[K, V]):
 
     def _entries_of(self, function: Function) -> Entries:
         name = shared_name(function, self._functions)
-        return FunctionEntries(self._table, self._leases, self._driver, name, function)
+        return RedisEntries(self._table, self._leases, self._driver, name, function)
 
     def _owner_of_key(self, key: object) -> Hashable:
         return self._keys.owner(key)

@@ -1,10 +1,11 @@
 """Whose an exception is, when it comes out of redis-py. Its type does not say, but its traceback does."""
 
-import itertools
 from traceback import walk_tb
 from typing import Final
 
 import redis
+
+from .._errors import is_from_signal_handler
 
 _PROVIDERS_METHODS: Final = ("get_credentials", "get_credentials_async")
 _GREENLET_LIBRARIES: Final = ("gevent", "greenlet", "eventlet")
@@ -14,7 +15,7 @@ def interrupt_behind(error: BaseException, callers_own: BaseException | None) ->
     """What a signal handler raised. redis-py takes a handler's `TimeoutError` for the socket's."""
     link: BaseException | None = error
     while link is not None and link is not callers_own:
-        if _is_from_handler(link):
+        if is_from_signal_handler(link):
             return link
         link = link.__context__
     return None
@@ -34,12 +35,3 @@ def may_leave_a_reply(error: BaseException) -> bool:
     """redis-py cleans up after its own errors, and wherever it waits, which is where greenlets stop."""
     library = type(error).__module__.partition(".")[0]
     return library != "redis" and library not in _GREENLET_LIBRARIES
-
-
-def _is_from_handler(error: BaseException) -> bool:
-    """A handler is called with the frame that it interrupts."""
-    for outer, inner in itertools.pairwise(frame for frame, _ in walk_tb(error.__traceback__)):
-        for value in list(inner.f_locals.values()):
-            if value is outer or (type(value) is tuple and value and value[-1] is outer):
-                return True
-    return False

@@ -55,7 +55,7 @@ class Bulk:
 
     def clear(self, tenant: Hashable = UNSET, function: bytes = b"") -> Steps[list[int]]:
         """Return how many entries the function has left in each shard."""
-        self._table.era = object()
+        self._table.uncached.void()
         prefix, name = self._selection(tenant)
         prefix += function if prefix else b""
         left = []
@@ -69,7 +69,7 @@ class Bulk:
         return left
 
     def invalidate_tag(self, tag: object, tenant: Hashable = UNSET) -> Steps[int]:
-        self._table.era = object()
+        self._table.uncached.void()
         selection = tag_digests([checked_tag(tag)]), *self._selection(tenant)
         removed = 0
         for shard in self._server.shards:

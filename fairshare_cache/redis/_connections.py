@@ -124,6 +124,10 @@ class _SecondPool:
         except redis.ResponseError:
             is_clean = True
             raise
+        except redis.ConnectionError:  # kept, since an interpreter that is ending could not make another
+            client.connection_pool.disconnect()
+            is_clean = True
+            raise
         finally:
             if is_clean:
                 self._idle.append(client)
@@ -131,8 +135,11 @@ class _SecondPool:
                 client.connection_pool.disconnect()
 
     def drop_idle(self) -> None:
+        closed = []
         while client := self._take():
             client.connection_pool.disconnect()
+            closed.append(client)
+        self._idle += closed
 
     def _take(self) -> Any:
         try:

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any, TypeVar
 
 from .._backend import Steps
+from .._loading.steps import run_async
 from .._stats import Stats
 from . import _statistics
 from ._async_driver import AsyncDriver
@@ -77,11 +78,11 @@ class AsyncRedisObserver(_ObserverBase):
 
     async def stats(self) -> Stats:
         """Return the statistics of the whole cache. Raise `LookupError` if there is no such cache."""
-        return await self._driver.run_async(self._reading(_statistics.totals))
+        return await run_async(self._reading(_statistics.totals), self._driver)
 
     async def tenant_stats(self) -> dict[Any, Stats]:
         """Return the statistics of named tenants, those with entries, and those that left lately."""
-        return await self._driver.run_async(self._reading(_statistics.by_tenant))
+        return await run_async(self._reading(_statistics.by_tenant), self._driver)
 
 
 def dropping(name: str) -> Steps[bool]:

@@ -9,6 +9,7 @@ from collections.abc import Callable
 from typing import Final, Protocol, TypeAlias
 
 from .._backend import Driver, Steps
+from .._loading.steps import run
 from .._threads import start_daemon
 
 RENEWALS_PER_LEASE: Final = 3  # so that one may fail
@@ -91,7 +92,7 @@ class _InAThread:
         for due, renew in self._due.copy().values():
             if due[0] <= time.monotonic():
                 due[0] = time.monotonic() + self._seconds
-                self._driver.run(renew(), optional=True)
+                run(renew(), self._driver, optional=True)
 
 
 _threaded: Final["weakref.WeakSet[_InAThread]"] = weakref.WeakSet()

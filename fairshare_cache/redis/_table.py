@@ -20,6 +20,7 @@ from ._receipts import call_once
 from ._sealing import OtherEditionError, RejectedValueError, Sealer
 from ._server import Server
 from ._settings import LARGEST_AMOUNT
+from ._uncached import uncached_loads
 from ._weighing import Scales, is_time_to_weigh
 
 STORED_BYTES: Final = "bytes"
@@ -41,7 +42,7 @@ class Table:
         self.keys = keys
         self.sealer = sealer
         self.ttl = ttl
-        self.era = object()  # replaced to keep later calls from joining the loads that have no lease
+        self.uncached = uncached_loads(server.layout.name)
         self._getsizeof = getsizeof
         self._scales = Scales(server)
 
@@ -123,6 +124,7 @@ class Table:
 
     def take(self, address: Address, wanted: bytes = b"") -> Steps[Any]:
         """Remove an entry, and return the reply of take.lua."""
+        self.uncached.void(address.id)
         return call_once(self.server, "take", address.shard, address.id, wanted)
 
     def pack(

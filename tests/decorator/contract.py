@@ -9,8 +9,7 @@ from contextvars import ContextVar
 
 import pytest
 
-from fairshare_cache._decorator import background
-
+from .. import loads
 from ..support import PATIENCE
 from .worlds import eventually, results
 
@@ -133,7 +132,7 @@ class Takeovers:
         for period in range(1, 4):
             with source.held():
                 world.advance(110 if period > 1 else 20)
-            assert (len(source.runs), len(source.waiters())) == (1 + period, 12 - period)
+            assert (len(source.runs), source.waiters()) == (1 + period, 12 - period)
         assert len(takeovers(caplog)) == 3 and source.load.__qualname__ in takeovers(caplog)[0]
         source.runs[0].finish()
         assert results(calls[0]) == [1]
@@ -276,7 +275,7 @@ class Refreshing:
     def test_an_interrupted_refresh_is_tried_again(self, world):
         source = self.stale(world)
         source.interrupt(source.lead(), source.runs[1])
-        eventually(lambda: not source.leaders())
+        eventually(lambda: not loads.running(source.load))
         world.advance(6)
         eventually(lambda: source() == 3)
 
@@ -328,14 +327,14 @@ class Refreshing:
         assert (as_tenant("b"), source.stats("a").refreshes) == (("b", "b"), 0)
 
     def test_one_tenant_cannot_take_every_place_in_the_background(self, world, monkeypatch):
-        monkeypatch.setattr(background, "MOST_AT_ONCE", 4)
+        loads.limit_refreshes(monkeypatch, 4)
         source = world.source(refresh_after=60, background=True)
         calls = [(org, key) for org in "abcd" for key in range(4)]
         old = [source(*call) for call in calls]
         world.advance(61)
         source.holding = True
         assert [source(*call) for call in calls] == old
-        assert sorted(background._places.tenants.values()) == ["a", "a", "b", "c"]
+        assert loads.refreshing() == ["a", "a", "b", "c"]
         eventually(lambda: len(source.runs) == 20)
         source.holding = False
         [run.finish() for run in source.runs]

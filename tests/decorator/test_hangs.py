@@ -10,9 +10,9 @@ from datetime import timedelta
 import pytest
 
 from fairshare_cache import ReservedCache, reserved_cache
-from fairshare_cache._decorator import waiting
 
-from ..support import PATIENCE, in_thread, until, waiters
+from ..loads import use_clock, waiters, wake_waiters
+from ..support import PATIENCE, in_thread, until
 
 quickly = reserved_cache(takeover_after=timedelta(milliseconds=20))
 
@@ -63,7 +63,7 @@ def test_the_body_imports_a_module_that_makes_the_same_call(tmp_path, monkeypatc
 @pytest.mark.parametrize("frozen", [False, True])
 def test_the_body_hands_its_own_key_to_a_thread_pool(frozen, monkeypatch):
     if frozen:
-        monkeypatch.setattr(waiting, "monotonic", lambda: 0)
+        use_clock(monkeypatch, lambda: 0)
     depths = iter(range(2))
 
     @quickly
@@ -75,7 +75,7 @@ def test_the_body_hands_its_own_key_to_a_thread_pool(frozen, monkeypatch):
 
 
 def test_fifty_callers_wait_a_minute_by_default_for_each_further_run(clock, monkeypatch):
-    monkeypatch.setattr(waiting, "monotonic", clock)
+    use_clock(monkeypatch, clock)
     runs, release = [], threading.Event()
 
     @reserved_cache
@@ -85,8 +85,7 @@ def test_fifty_callers_wait_a_minute_by_default_for_each_further_run(clock, monk
 
     calls = [in_thread(slow) for _ in range(51)]
     for clock.now, expected in (0, 1), (59, 1), (60, 2), (119, 2), (120, 3):
-        for flight in list(slow.cache._store.flights.values()):
-            [waiter.signal.set() for waiter in list(flight.crowd.waiters if flight.crowd else ())]
+        wake_waiters()
         until(lambda expected=expected: len(runs) == expected and waiters(slow) == 51 - expected)
     release.set()
     assert all(call.result(PATIENCE) for call in calls) and runs == [0, 60, 120]

@@ -15,6 +15,8 @@ from freezegun import freeze_time
 
 from fairshare_cache import ReservedCache, reserved_cache
 
+from ..loads import running
+
 ANNOTATED_WITH_LATER_NAMES = """
 class Node:
     @reserved_cache
@@ -171,7 +173,7 @@ def test_running_out_of_stack_leaves_every_key_cacheable(margin):
             depth(200)
     finally:
         sys.setrecursionlimit(limit)
-    assert (depth(200), depth.cache_info().currsize, len(depth.cache._store.flights)) == (200, 201, 0)
+    assert (depth(200), depth.cache_info().currsize, running(depth)) == (200, 201, 0)
 
 
 def test_partialmethod_works_on_either_side():

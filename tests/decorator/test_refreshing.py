@@ -14,8 +14,9 @@ from datetime import datetime, timedelta
 import pytest
 
 from fairshare_cache import ReservedCache, reserved_cache
-from fairshare_cache._decorator import background
+from fairshare_cache._loading import background
 
+from ..loads import refreshing, running
 from ..support import PATIENCE, in_child, until
 from .worlds import SCHEDULERS, open_world
 
@@ -83,7 +84,7 @@ def test_a_tenant_that_goes_by_thread_is_never_refreshed_for_another(clock, capl
     function()
     clock.now = 60
     function()
-    until(lambda: function.cache.stats().refresh_failures and not function.cache._store.flights)
+    until(lambda: function.cache.stats().refresh_failures and not running(function))
     assert function() == "acme" and "depends on the thread" in caplog.text
 
 
@@ -114,7 +115,7 @@ def test_background_context_carries_a_thread_local_over_until_the_result_is_stor
     for clock.now in 0, 60:
         for org in "ab":
             with use_shard(org):
-                until(lambda org=org: load(org) == (org, clock.now) and not background._places.tenants)
+                until(lambda org=org: load(org) == (org, clock.now) and not refreshing())
     assert seen == list("abab")
 
 
@@ -159,7 +160,7 @@ def failing(when):
 def test_a_fault_in_background_context_is_logged(world, caplog, background_context, outcome, logged):
     source = world.source(refresh_after=60, background=True, background_context=background_context)
     assert refresh(world, source) == outcome
-    assert logged in caplog.text and not background._places.tenants
+    assert logged in caplog.text and not refreshing()
 
 
 def test_background_context_sees_the_bodys_error_and_cannot_hide_it(world, caplog):
@@ -169,7 +170,7 @@ def test_background_context_sees_the_bodys_error_and_cannot_hide_it(world, caplo
     source(), world.advance(60)
     source.within = fail
     source(), world.settle()
-    assert (source(), source.stats().refresh_failures) == (1, 1) and "swallowed" in caplog.text
+    assert (source(), source.stats().refresh_failures) == (1, 1) and "no shard" in caplog.text
 
 
 def test_only_an_async_function_may_have_an_async_background_context(world, caplog):
@@ -228,10 +229,10 @@ async def test_a_task_that_outlives_a_refresh_does_not_wait_for_others(clock):
     await page(), await price()
     clock.now = 60
     await page()
-    await asyncio.gather(*background._places.tasks.values())
+    await asyncio.gather(*asyncio.all_tasks() - {asyncio.current_task(), *tasks})
     go.set()
     assert await tasks[0] == 0
-    await asyncio.gather(*background._places.tasks.values())
+    await asyncio.gather(*asyncio.all_tasks() - {asyncio.current_task(), *tasks})
     assert await price() == 60
 
 
@@ -254,7 +255,7 @@ def test_a_child_forked_during_a_refresh_starts_its_own(clock):
     clock.now = 60
     assert function() == 0 and in_child(refreshed_in_child)
     release.set()
-    until(lambda: function() == 60 and not function.cache._store.flights)
+    until(lambda: function() == 60 and not running(function))
 
 
 @pytest.mark.parametrize("kind", [dict, OrderedDict])
@@ -291,7 +292,7 @@ def test_a_refresh_that_is_interrupted_as_it_starts_gives_its_place_back(clock, 
             with pytest.raises(KeyboardInterrupt):
                 function()
     clock.now += 60
-    until(lambda: function() == clock.now and not background._places.tenants)
+    until(lambda: function() == clock.now and not refreshing())
 
 
 EXITS = """

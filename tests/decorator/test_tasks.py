@@ -5,15 +5,15 @@ import functools
 import gc
 import threading
 import weakref
-from contextvars import ContextVar
+from contextvars import ContextVar, copy_context
 
 import anyio
 import pytest
 
 from fairshare_cache import reserved_cache
-from fairshare_cache._decorator import deadlock, waiting
 
-from ..support import PATIENCE, Value, in_thread, until, waiters
+from ..loads import is_at_rest, waiters
+from ..support import PATIENCE, Value, in_thread, until
 
 BACKENDS = ["asyncio", "trio"]
 
@@ -22,7 +22,7 @@ def on_both(test):
     async def bounded():
         with anyio.fail_after(PATIENCE):
             await test()
-        assert not waiting._waits.leaders
+        assert is_at_rest()
 
     @pytest.mark.parametrize("backend", BACKENDS)
     def run(backend):
@@ -97,7 +97,9 @@ async def test_the_body_runs_in_its_callers_task_and_context():
 
     async def call(org):
         variable.set(org)
-        return await whoami() == (org, anyio.get_current_task().id) and not deadlock.innermost.get()
+        return await whoami() == (org, anyio.get_current_task().id) and not any(
+            value for each, value in copy_context().items() if each.name == "innermost"
+        )
 
     async with anyio.create_task_group() as group:
         calls = await start(group, 1, call, "a") + await start(group, 1, call, "b")

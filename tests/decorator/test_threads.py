@@ -5,9 +5,9 @@ from contextvars import ContextVar, copy_context
 import pytest
 
 from fairshare_cache import reserved_cache
-from fairshare_cache._decorator import waiting
 
-from ..support import PATIENCE, in_child, in_thread, together, until, waiters
+from ..loads import is_at_rest, running, waiters
+from ..support import PATIENCE, in_child, in_thread, together, until
 
 
 def paused(outcome=lambda run: run, **options):
@@ -76,7 +76,7 @@ def test_a_ring_of_functions_that_call_each_other_does_not_deadlock(size):
 
     functions = [reserved_cache(link) for _ in range(size)]
     assert together(size, lambda number: functions[number](number)) == ["end"] * size
-    assert not waiting._waits.leaders
+    assert is_at_rest()
 
 
 def test_a_body_that_changes_its_arguments_hash_leaves_nothing_behind():
@@ -88,7 +88,7 @@ def test_a_body_that_changes_its_arguments_hash_leaves_nothing_behind():
 
     function = reserved_cache(lambda argument: setattr(argument, "number", 1))
     function(Fickle())
-    assert not function.cache._store.flights
+    assert not running(function)
 
 
 @pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")

@@ -3,16 +3,15 @@
 import contextlib
 import functools
 import threading
-import types
 from concurrent.futures import Future
 from contextvars import copy_context
 
 import anyio
 from anyio.from_thread import start_blocking_portal
 
-from fairshare_cache import _remote, reserved_cache
-from fairshare_cache._decorator import background, waiting
+from fairshare_cache import reserved_cache
 
+from .. import loads
 from ..support import PATIENCE, Clock, in_thread
 
 SCHEDULERS = ["threads", "asyncio", "trio"]
@@ -59,21 +58,18 @@ class World:
         """Move every clock, and wake the waiters to read it."""
         self._advance_server(seconds)
         self.clock.now += seconds
-        for source in self.sources:
-            for waiter in source.waiters():
-                waiter.signal.set()
+        loads.wake_waiters()
 
     def settle(self):
         """Wait for the refreshes in the background."""
-        eventually(lambda: not background._places.tenants)
+        eventually(lambda: not loads.refreshing())
 
 
 @contextlib.contextmanager
 def open_world(monkeypatch, scheduler, new_cache, advance_server=lambda seconds: None):
     with contextlib.nullcontext() if scheduler == "threads" else start_blocking_portal(scheduler) as portal:
         world = World(portal, new_cache, advance_server)
-        monkeypatch.setattr(waiting, "monotonic", world.clock)
-        monkeypatch.setattr(_remote, "time", types.SimpleNamespace(monotonic=world.clock))
+        loads.use_clock(monkeypatch, world.clock)
         try:
             yield world
         finally:
@@ -82,8 +78,7 @@ def open_world(monkeypatch, scheduler, new_cache, advance_server=lambda seconds:
                 for run in source.runs:
                     run.finish()
         world.settle()
-        eventually(lambda: not any(source.leaders() for source in world.sources))
-        eventually(lambda: not waiting._waits.leaders)
+        eventually(loads.is_at_rest)
 
 
 class Run:
@@ -157,9 +152,9 @@ class Source:
     def join(self, count, org="a", key="key"):
         """Start calls that wait, one after another."""
         calls = []
-        for waiters in range(len(self.waiters()) + 1, len(self.waiters()) + 1 + count):
+        for waiters in range(self.waiters() + 1, self.waiters() + 1 + count):
             calls.append(self.start(org, key))
-            eventually(lambda waiters=waiters: len(self.waiters()) == waiters)
+            eventually(lambda waiters=waiters: self.waiters() == waiters)
         return calls
 
     def interrupt(self, call, run):
@@ -176,12 +171,8 @@ class Source:
     def stats(self, org="a"):
         return self.world.do(self.cache.for_tenant(org).stats)
 
-    def leaders(self):
-        entries = self.load.cache_info.__self__._entries
-        return list((entries.store.flights if entries.driver is None else entries.leaders).values())
-
     def waiters(self):
-        return [waiter for leader in self.leaders() if leader.crowd for waiter in list(leader.crowd.waiters)]
+        return loads.waiters(self.load)
 
 
 def results(*calls):

@@ -1,13 +1,12 @@
 import asyncio
 
-from fairshare_cache._decorator import background
-
 from ..decorator.worlds import eventually
+from ..loads import refreshing
 
 
 def settle():
     """Wait for the refreshes in the background."""
-    eventually(lambda: not background._places.tenants)
+    eventually(lambda: not refreshing())
 
 
 async def settle_async():

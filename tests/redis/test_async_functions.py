@@ -9,8 +9,9 @@ import pytest
 from fairshare_cache import reserved_cache
 from fairshare_cache.redis import AsyncRedisReservedCache
 
+from ..loads import waiters
 from ..support import PATIENCE
-from .tools import SECRET, eventually, waiters
+from .tools import SECRET, eventually
 
 
 @pytest.fixture(params=["async cache", "sync cache"])

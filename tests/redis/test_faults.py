@@ -8,10 +8,11 @@ import redis
 from fairshare_cache import reserved_cache
 from fairshare_cache.redis import _connections, _exchange, _health
 
+from ..loads import waiters
 from ..support import PATIENCE, Clock, fill, held, in_thread
 from .audit import audit, shards_of
 from .servers import wait_until
-from .tools import Gate, waiters
+from .tools import Gate
 
 
 @pytest.fixture
@@ -126,10 +127,12 @@ def test_threads_still_share_a_load_while_the_server_is_away(make, server, probe
         lambda load: load.cache_clear(),
         lambda load: load.cache.clear(),
         lambda load: load.cache.invalidate_tag("tag"),
+        lambda load: load.cache_invalidate(),
     ],
-    ids=["the function", "the cache", "a tag"],
+    ids=["the function", "the cache", "a tag", "the call"],
 )
-def test_no_call_joins_an_uncached_load_from_before_an_invalidation(make, server, invalidate):
+@pytest.mark.parametrize("through", ["itself", "another version", "another object"])
+def test_no_call_joins_an_uncached_load_from_before_an_invalidation(make, server, invalidate, through):
     gate, runs = Gate(), iter(range(9))
 
     @reserved_cache(cache=make(), name="load", tags=["tag"])
@@ -138,10 +141,12 @@ def test_no_call_joins_an_uncached_load_from_before_an_invalidation(make, server
             gate.hold()
         return run
 
+    others = {"another version": {"cache": load.cache, "version": 2}, "another object": {"cache": make()}}
+    other = load if through == "itself" else reserved_cache(name="load", **others[through])(lambda: None)
     with server.stopped():
         early = in_thread(load)
         gate.wait()
-    invalidate(load)
+    invalidate(other)
     with server.stopped():
         late = in_thread(load)
         wait_until(lambda: late.done() or waiters(load))

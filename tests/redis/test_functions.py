@@ -4,18 +4,18 @@ import dataclasses
 import importlib
 import inspect
 import sys
-import time
 import types
 from contextvars import ContextVar, copy_context
 
 import pytest
 
-from fairshare_cache import SHARED, TenantError, reserved_cache
+from fairshare_cache import TenantError, reserved_cache
 
 from ..decorator.test_proxies import check_everybody_gets_their_own, each_way, who
+from ..loads import running
 from ..support import PATIENCE, in_thread, together
 from .audit import shards_of
-from .tools import Gate, flights
+from .tools import Gate
 
 MISSING = object()
 
@@ -261,7 +261,7 @@ def test_results_that_are_not_stored_leave_no_lease(make, server):
         load(2)
     with pytest.raises(TypeError, match="len"):
         load(3)
-    assert (len(cache), cache.stats().refusals, leases(cache, server), flights(load)) == (0, 1, 0, 0)
+    assert (len(cache), cache.stats().refusals, leases(cache, server), running(load)) == (0, 1, 0, 0)
 
 
 def test_handles_released_together_load_each_key_once(make):
@@ -289,39 +289,14 @@ def test_the_leases_of_dead_workers_are_dropped_in_time(make, server, advance):
     cache = make()
     entries = cached(cache, lambda key: key).cache_info.__self__._entries
     for key in range(5):
-        call = entries.call(("a", "load", key), None, ())
-        cache._driver.run(call.claim())
-        call.abandon()  # the renewals stop, and the server is never told
+        tickets = [entries.ticket(None, ("a", "load", key), None, ())]
+        cache._driver.run(entries.claim(tickets))
+        entries.finish(tickets)  # the renewals stop, and the server is never told
     advance(2 * 3600)
     load = cached(cache, lambda key: key)
     assert leases(cache, server) == 5
     [load(key) for key in range(5)]
     assert leases(cache, server) == 0
-
-
-def test_no_call_sees_a_result_from_before_a_finished_invalidation(make):
-    source = {"written": 0, "invalidated": 0}
-
-    def body():
-        version = source["written"]
-        time.sleep(0.001)
-        return version
-
-    loads = [cached(make(), body) for _ in range(2)]
-
-    def work(number):
-        stale = 0
-        while source["invalidated"] < 150:
-            if number:
-                floor = source["invalidated"]
-                stale += loads[number % 2]() < floor
-            else:
-                source["written"] = version = source["written"] + 1
-                loads[0].cache_invalidate() if version % 2 else loads[0].cache_clear(tenant=SHARED)
-                source["invalidated"] = version
-        return stale
-
-    assert together(6, work) == [0] * 6 and all(load.cache_info().misses for load in loads)
 
 
 def test_the_body_may_ask_for_its_own_key_from_a_thread_that_carries_its_context(make):

@@ -8,7 +8,7 @@ from concurrent.futures import Future
 import pytest
 
 from fairshare_cache import reserved_cache
-from fairshare_cache.redis import _calls
+from fairshare_cache.redis import _functions
 
 from ..support import PATIENCE, in_thread
 from .servers import wait_until
@@ -74,11 +74,11 @@ def test_a_live_holder_keeps_its_lease_for_as_long_as_it_takes(source, server, a
 
 
 def test_a_lease_is_not_renewed_for_a_call_that_was_interrupted_as_it_ended(source, advance, monkeypatch):
-    def interrupt(call):
+    def interrupt(entries, tickets):
         raise KeyboardInterrupt
 
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr(_calls.Call, "release", interrupt)
+        patch.setattr(_functions.RedisEntries, "finish", interrupt)
         source.load(source.worker(lease=0.06), LookupError())
     wait_until(lambda: not is_renewing())
     assert source.load(source.worker(), "next") == "next"

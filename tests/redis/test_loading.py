@@ -2,7 +2,7 @@
 
 import pytest
 
-from fairshare_cache.redis import AsyncRedisReservedCache
+from fairshare_cache.redis import AsyncRedisReservedCache, _functions
 
 from ..decorator.contract import Contract, each_invalidation
 from ..decorator.worlds import SCHEDULERS, eventually, open_world, results
@@ -24,6 +24,7 @@ def world(request, monkeypatch, server, make, advance):
 
     scheduler = request.param.replace("async cache", "asyncio")
     with open_world(monkeypatch, scheduler, new_cache, advance) as world:
+        monkeypatch.setattr(_functions, "monotonic", world.clock)
         yield world
         for client in clients:
             world.portal.call(client.aclose)

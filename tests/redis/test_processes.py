@@ -14,11 +14,12 @@ import redis
 from fairshare_cache import reserved_cache
 from fairshare_cache.redis import RedisReservedCache
 
+from ..loads import waiters
 from ..service import fastapi_service
 from ..support import PATIENCE, fill, in_thread, request
 from .audit import audit, shards_of
 from .servers import wait_until
-from .tools import SECRET, Gate, flights
+from .tools import SECRET, Gate
 
 SETTINGS = {"maxsize": 120, "reserves": {"quiet": 40}}
 
@@ -111,7 +112,7 @@ def test_a_child_forked_in_mid_load_can_use_the_cache_and_that_key(make, server,
 
     def child(_):
         call = in_thread(load)
-        wait_until(lambda: flights(load) == 2)
+        wait_until(lambda: waiters(load) == 1)
         cache["waiting"] = True
         assert call.result(PATIENCE) == "the parent's"
 

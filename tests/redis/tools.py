@@ -23,16 +23,6 @@ def value_field(cache, key):
     return cache._server.layout.keys[address.shard][0], b"v:" + address.id
 
 
-def waiters(function):
-    """How many callers are waiting for loads that this process leads or is watching."""
-    leaders = function.cache_info.__self__._entries.leaders
-    return sum(len(leader.crowd.waiters) for leader in list(leaders.values()) if leader.crowd)
-
-
-def flights(function):
-    return len(function.cache_info.__self__._entries.leaders)
-
-
 class Gate:
     """Holds a function's body in mid-load."""
 

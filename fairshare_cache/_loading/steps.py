@@ -1,24 +1,71 @@
-"""Sleeping until woken or timed out, in a thread, an asyncio task or a trio task."""
+"""Carrying steps out in a thread, an asyncio task or a trio task.
+
+A step is a signal to sleep on, or else a request for a driver to send.
+"""
 
 import contextlib
 import math
 import sys
 import threading
-from typing import Any, Final
+from typing import Any, Final, TypeVar
 
+from .._backend import Steps
+
+T = TypeVar("T")
 UNKNOWN_LOOP: Final = object()
+
+
+def run(steps: Steps[T], driver: Any = None, optional: bool = False) -> T:
+    try:
+        step = next(steps)
+        while True:
+            try:
+                reply = step.wait() if isinstance(step, Signal) else driver.send(step, optional)
+            except Exception as error:
+                step = steps.throw(error)
+            else:
+                step = steps.send(reply)
+    except StopIteration as stop:
+        return stop.value  # type: ignore[no-any-return]
+    finally:
+        steps.close()
+
+
+async def run_async(steps: Steps[T], driver: Any = None, optional: bool = False) -> T:
+    try:
+        step = next(steps)
+        while True:
+            try:
+                is_signal = isinstance(step, Signal)
+                reply = await (step.wait_async() if is_signal else driver.send_async(step, optional))
+            except Exception as error:
+                step = steps.throw(error)
+            else:
+                step = steps.send(reply)
+    except StopIteration as stop:
+        return stop.value  # type: ignore[no-any-return]
+    finally:
+        steps.close()
 
 
 def running_loop() -> Any:
     """Return the asyncio loop or trio token of the calling task, importing neither library."""
-    asyncio = sys.modules.get("asyncio")
-    loop = None if asyncio is None else asyncio._get_running_loop()
-    if asyncio is not None and loop is not None and asyncio.current_task(loop) is not None:
+    loop = _asyncio_loop()
+    if loop is not None and sys.modules["asyncio"].current_task(loop) is not None:
         return loop
+    return _trio_token() or UNKNOWN_LOOP
+
+
+def _asyncio_loop() -> Any:
+    find = getattr(sys.modules.get("asyncio"), "_get_running_loop", None)  # it may be half imported
+    return None if find is None else find()
+
+
+def _trio_token() -> Any:
     if "trio" in sys.modules:
-        with contextlib.suppress(RuntimeError):
+        with contextlib.suppress(RuntimeError, AttributeError):
             return sys.modules["trio"].lowlevel.current_trio_token()
-    return UNKNOWN_LOOP
+    return None
 
 
 def is_asyncio(loop: Any) -> bool:
@@ -48,6 +95,8 @@ class Signal:
 def signal_for(loop: Any) -> Signal:
     if loop is None:
         return _ThreadSignal()
+    if loop is UNKNOWN_LOOP:
+        return Signal()
     return _AsyncioSignal(loop) if is_asyncio(loop) else _TrioSignal(loop)
 
 
@@ -66,13 +115,12 @@ class _ThreadSignal(Signal):
 
 class _AsyncioSignal(Signal):
     def __init__(self, loop: Any) -> None:
-        self._asyncio = sys.modules["asyncio"]
         self._loop = loop
         self._future = loop.create_future()
 
     def set(self) -> None:
         with contextlib.suppress(RuntimeError):  # the waiter's loop is closed
-            if self._asyncio._get_running_loop() is self._loop:
+            if _asyncio_loop() is self._loop:
                 self._end_wait(False)
             else:
                 self._loop.call_soon_threadsafe(self._end_wait, False)

@@ -1,0 +1,1 @@
+"""Who runs a function's body, and when. It works with any back end."""

@@ -1,0 +1,306 @@
+"""What happens on a miss, on every back end: claim the keys, run the body for those it leads, and finish.
+
+`RUN` is the order of it. Each method that `RUN` tests returns whether it has left steps, for a server or a
+wait, that must now be carried out. One key in this process takes a short way, which leaves none.
+"""
+
+import sys
+from collections.abc import Callable
+from typing import Any, Final, Protocol
+
+from .._backend import (
+    DISCARD,
+    FAIL,
+    HIT,
+    LEAD,
+    NEW,
+    PUT_OFF,
+    RELEASE,
+    STALE,
+    STORE,
+    WAIT,
+    Entries,
+    Key,
+    Steps,
+    Ticket,
+    UnstableKeyError,
+)
+from .._errors import is_from_signal_handler, logger
+from .._keys import STEADY_TYPES, is_steady, pinned, settled
+from .flights import Advice, Result, add_run, join, leave, listed, wait
+from .nesting import Call
+from .results import REUSABLE, is_reusable
+from .steps import run, run_async, running_loop
+
+RUN: Final = """\
+    try:
+        if $loader.claim($call):
+            {await_}$loader.{carry_out}($call)
+        while $call.running:
+            $value = {await_}{body}
+            if $loader.keep($call, $value):
+                {await_}$loader.{carry_out}($call)
+        return $loader.result($call)
+    except $BaseException:
+        if $loader.abandon($call):
+            {await_}$loader.{carry_out}($call)
+        if not $loader.serves_old($call):
+            raise
+        return $loader.result($call)
+    finally:
+        $call.tickets = None
+"""
+"""Source for a function that has a `$call`. It calls the body itself, so that no frame stands between."""
+
+
+class KeyErrors(Protocol):
+    """Puts what is wrong with a key in the words of the function's own parameters."""
+
+    def no_tenant(self) -> Exception: ...
+
+    def unstable(self, key: Key, error: UnstableKeyError) -> Exception: ...
+
+
+class Loader:
+    """One for each decorated function."""
+
+    def __init__(
+        self,
+        entries: Entries,
+        keys: KeyErrors,
+        title: str,
+        is_async: bool,
+        store_if: Callable[[Any], object] | None,
+        check_results: bool,
+    ) -> None:
+        self.background: Any = None  # what takes its refreshes, if callers do not run them
+        self._entries = entries
+        self._driver = entries.driver
+        self._title = title
+        self._is_async = is_async
+        self._store_if = store_if
+        self._check_results = check_results
+        self._keys = keys
+        self._takes_short_way = entries.driver is None
+
+    def begin(self, key: Key, tags: tuple[str, ...]) -> Call:
+        call = Call(running_loop() if self._is_async else None)
+        call.tickets = [self._ticket(call, key, tags)]
+        return call
+
+    def claim(self, call: Call) -> bool:
+        """Leave the call `running`, or else with a value for each key."""
+        tickets: Any = call.tickets
+        ticket = tickets[0]
+        if self._takes_short_way and ticket.status is NEW:
+            self._entries.claim_one(ticket)
+            if ticket.status is LEAD:
+                self._start(ticket)
+                call.enter_body()
+                return False
+        call.steps = self._advancing(call)
+        return True
+
+    def keep(self, call: Call, value: Any) -> bool:
+        """Store and share what the body returned, and then go on as `claim` does."""
+        call.leave_body()
+        tickets: Any = call.tickets
+        ticket = tickets[0]
+        self._judge(ticket, value)
+        if self._takes_short_way:
+            self._entries.finish_one(ticket)
+            self._land(ticket, value)
+            return False
+        call.steps = self._keeping(call, tickets, [value])
+        return True
+
+    def result(self, call: Call) -> Any:
+        tickets: Any = call.tickets
+        ticket = tickets[0]
+        return ticket.value
+
+    def abandon(self, call: Call) -> bool:
+        """End a call with the exception that is being handled."""
+        error = sys.exception()
+        call.leave_body()
+        if not isinstance(error, Exception):
+            return self.interrupt(call)
+        tickets = self._unfinished(call)
+        if any(ticket.refreshes for ticket in tickets):
+            logger().error("A refresh of %s failed", self._title, exc_info=error)
+        for ticket in tickets:
+            ticket.outcome = FAIL
+        steps, news = self._entries.finish(tickets), Result(None, error, error.__traceback__)
+        if steps:
+            call.steps = self._failing(steps, tickets, news)
+            return True
+        for ticket in tickets:  # in few frames, since it may be a `RecursionError`
+            leave(ticket, news)
+        return False
+
+    def interrupt(self, call: Call) -> bool:
+        """End a call that has neither a value nor an error, so that a waiter runs the body again."""
+        tickets = self._unfinished(call)
+        for ticket in tickets:
+            ticket.outcome = RELEASE
+        steps: Any = self._entries.finish(tickets)
+        for ticket in tickets:
+            leave(ticket, Advice.RETRY)
+        if steps and self._is_async and self._driver is not None:  # a cancelled task may not be able to await
+            self._driver.run_in_background(steps)
+            return False
+        call.steps = steps
+        return bool(steps)
+
+    def serves_old(self, call: Call) -> bool:
+        """Whether the exception that is being handled is a refresh's, which its caller need not see."""
+        tickets, error = self._unfinished(call), sys.exception()
+        return (
+            isinstance(error, Exception)
+            and bool(tickets)
+            and not call.in_background
+            and all(ticket.refreshes and self._entries.old_is_alive(ticket) for ticket in tickets)
+            and not is_from_signal_handler(error)
+        )
+
+    def carry_out(self, call: Call) -> None:
+        steps, call.steps = call.steps, None
+        if (error := run(steps, self._driver, True)) is not None:
+            raise error
+
+    async def carry_out_async(self, call: Call) -> None:
+        steps, call.steps = call.steps, None
+        if (error := await run_async(steps, self._driver, True)) is not None:
+            raise error
+
+    def _ticket(self, call: Call, key: Key, tags: tuple[str, ...]) -> Ticket:
+        # The key is settled only here, so that hits pay nothing, and before the body can change anything.
+        pin = key
+        for part in key:
+            if type(part) not in STEADY_TYPES:
+                if not is_steady(key):
+                    key = settled(key)
+                    pin = pinned(key)
+                break
+        if key[0] is None:  # None is never stored, and so never hits
+            raise self._keys.no_tenant()
+        try:
+            return self._entries.ticket(call, key, pin, tags)
+        except UnstableKeyError as error:
+            raise self._keys.unstable(key, error) from None
+
+    def _advancing(self, call: Call) -> Steps[BaseException | None]:
+        """Go on until the body is to run or every key has a value, or else return another call's error.
+
+        It runs the keys that it leads before it waits for any, so calls whose keys overlap cannot deadlock.
+        """
+        while tickets := self._unfinished(call):
+            if (error := self._hear_news(tickets)) is not None:
+                return error  # a generator could not raise a `StopIteration`
+            if new := [ticket for ticket in tickets if ticket.status is NEW]:
+                yield from self._entries.claim(new)
+            leading, waiting = [], []
+            for ticket in tickets:
+                if ticket.status is WAIT:
+                    waiting.append(ticket)
+                    if ticket.flight is None and ticket.news is None:
+                        join(ticket)
+                elif ticket.status is not HIT:
+                    leading.append(ticket)
+            if leading:
+                yield from self._leading(call, leading, is_missing_more=bool(waiting))
+                break
+            if not waiting:
+                break
+            yield from wait(call, waiting, self._entries)
+        return None
+
+    def _hear_news(self, tickets: list[Ticket]) -> BaseException | None:
+        error, takes_over = None, False
+        for ticket in tickets:
+            if (news := ticket.news) is None:
+                continue
+            ticket.news = None
+            if isinstance(news, Result):
+                self._entries.count(ticket, news.error is None)
+                ticket.value, ticket.status = news.value, HIT
+                if news.error is not None:
+                    ticket.status, error = NEW, news.error.with_traceback(news.traceback)
+            elif news is Advice.RETRY:
+                ticket.status = NEW
+            elif news is Advice.GO_ALONE:
+                ticket.status, ticket.lease = LEAD, None
+            else:
+                takes_over = True
+        if takes_over:
+            self._warn_of_takeover()
+        return error
+
+    def _leading(self, call: Call, tickets: list[Ticket], is_missing_more: bool) -> Steps[None]:
+        is_refresh = not is_missing_more and all(ticket.status is STALE for ticket in tickets)
+        if is_refresh and any(ticket.listed is None and ticket.lease in listed for ticket in tickets):
+            self._warn_of_takeover()
+        for ticket in tickets:
+            self._start(ticket)
+        if not (is_refresh and self.background is not None and self.background.is_for(call)):
+            call.enter_body()
+        elif not self.background.start(call, tickets):
+            for ticket in tickets:
+                ticket.outcome = PUT_OFF
+            yield from self._entries.finish(tickets)
+            for ticket in tickets:
+                leave(ticket, Advice.RETRY)
+                ticket.status = HIT
+
+    def _start(self, ticket: Ticket) -> None:
+        """Let other calls join a ticket's run."""
+        lease = ticket.lease
+        if lease is not None and ticket.listed is None:
+            ticket.listed = lease
+            if listed.setdefault(lease, ticket) is not ticket:
+                add_run(ticket)
+        if ticket.status is LEAD:
+            self._entries.count(ticket, False)
+
+    def _judge(self, ticket: Ticket, value: Any) -> None:
+        """Decide what becomes of a result. Until it has landed, `value` is still the old one, if any."""
+        ticket.outcome = DISCARD
+        if self._check_results and type(value) not in REUSABLE and not is_reusable(value, self._title):
+            ticket.news = Advice.GO_ALONE  # which is for its waiters, since they cannot share it
+        elif ticket.lease is not None and (self._store_if is None or self._store_if(value)):
+            ticket.outcome, ticket.result = STORE, value
+            found: Any = ticket.flight
+            ticket.waiters = 0 if found is None else len(found.waiters)
+
+    def _land(self, ticket: Ticket, value: Any) -> None:
+        """Hand the result of a finished ticket to its caller, and to those who wait."""
+        if ticket.flight is None and ticket.listed is not None:
+            listed.pop(ticket.listed, None)
+        if ticket.flight is not None:  # looked at again, as a first waiter may have come just now
+            leave(ticket, ticket.news or Result(value), ticket.news is None)
+        ticket.value, ticket.status, ticket.listed = value, HIT, None
+
+    def _keeping(self, call: Call, tickets: list[Ticket], values: list[Any]) -> Steps[BaseException | None]:
+        yield from self._entries.finish(tickets)
+        for ticket, value in zip(tickets, values, strict=True):
+            self._land(ticket, value)
+        return (yield from self._advancing(call))
+
+    def _failing(self, steps: Any, tickets: list[Ticket], news: Result) -> Steps[None]:
+        try:
+            yield from steps
+        finally:
+            for ticket in tickets:
+                leave(ticket, news)
+
+    def _unfinished(self, call: Call) -> list[Ticket]:
+        return [ticket for ticket in call.tickets or () if ticket.status is not HIT]
+
+    def _warn_of_takeover(self) -> None:
+        if seconds := self._entries.takeover_after:
+            logger().warning(
+                "A load of %s has not ended in %g seconds, so one more caller runs it. It may be stuck; "
+                "if it is only slow, raise takeover_after",
+                self._title,
+                seconds,
+            )

@@ -1,0 +1,13 @@
+cimport cython
+
+
+@cython.final
+@cython.trashcan(True)
+cdef class Call:
+    cdef public list tickets
+    cdef public object arguments, steps, thread, loop, signal, marker
+    cdef public Call outer
+    cdef public bint running, in_background
+
+    cpdef enter_body(self)
+    cpdef leave_body(self)

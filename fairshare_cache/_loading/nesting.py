@@ -1,0 +1,67 @@
+"""Which call runs within which, and what each sleeping call holds up, so that deadlocks can be seen.
+
+Only waits between cached calls can be seen. A cycle through anything else ends with a takeover.
+"""
+
+import threading
+from collections.abc import Hashable
+from contextvars import ContextVar
+from typing import Any
+
+from .._backend import Ticket
+
+innermost: ContextVar["Call | None"] = ContextVar("innermost", default=None)
+"""The call within whose body this code runs. Tasks that a body starts inherit it, as does `to_thread`."""
+
+
+class Call:
+    """A call that the wrapper could not answer by itself."""
+
+    __slots__ = (
+        *("arguments", "in_background", "loop", "marker", "outer"),
+        *("running", "signal", "steps", "thread", "tickets"),
+    )
+
+    def __init__(self, loop: Any) -> None:
+        # The wrapper sets this to None as it leaves, which no interrupt can prevent.
+        self.tickets: list[Ticket] | None = None
+        self.arguments: Any = None  # if its refreshes go to the background
+        self.in_background = False
+        self.steps: Any = None  # what the wrapper is to carry out next
+        self.thread = threading.get_ident()  # looked up each time, since gevent may patch it at any time
+        self.loop = loop  # None if the body is synchronous
+        self.signal: Any = None  # while it sleeps
+        self.running = False  # whether it is in the body, or is to enter it now
+        self.outer: Call | None = None  # the call within whose body this one runs
+        self.marker: Any = None
+
+    def enter_body(self) -> None:
+        self.running, self.arguments = True, None  # a task that the body starts may keep this call for ever
+        self.outer = innermost.get()
+        self.marker = innermost.set(self)
+
+    def leave_body(self) -> None:
+        marker, self.marker, self.running = self.marker, None, False
+        # Finished calls are dropped, or a task that starts its own successor would keep them all.
+        while self.outer is not None and not self.outer.running:
+            self.outer = self.outer.outer
+        if marker is not None:
+            try:
+                innermost.reset(marker)
+            except ValueError:  # an abandoned task is being collected, in some other context
+                pass
+
+    def holds_up(self) -> set[Hashable]:
+        """What stops if it sleeps: the bodies that it is within, its thread's stack, and perhaps its loop."""
+        held_up: set[Hashable] = {("stack", self.thread)}
+        if self.loop is None:
+            held_up.add(("loop", self.thread))
+        outer = innermost.get()
+        while outer is not None:
+            held_up.add(outer)
+            outer = outer.outer
+        return held_up
+
+    def needs(self) -> tuple[Hashable, ...]:
+        """What must not be held up, if it is to go on."""
+        return self, ("stack" if self.loop is None else "loop", self.thread)
