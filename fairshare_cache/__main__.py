@@ -42,7 +42,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
 def _run(options: Namespace) -> None:
     """Each command is imported only now, since it needs extras of its own."""
     if options.command == "inspect":
-        from fairshare_cache import _inspect
+        from fairshare_cache.simulate import _inspect
 
         _inspect.run(options.url, options.name, as_json=options.json, watch=options.watch)
     else:

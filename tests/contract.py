@@ -8,7 +8,7 @@ import cachetools
 import pytest
 
 from fairshare_cache import SHARED, NoRoomError, TenantError
-from fairshare_cache._tags import MOST_TAGS
+from fairshare_cache._core.tags import MOST_TAGS
 
 from .support import fill, held
 

@@ -1,6 +1,6 @@
 """The tests' one window on the loader. All else is tested through the public interface."""
 
-from fairshare_cache._backend import Ticket
+from fairshare_cache._core.backend import Ticket
 from fairshare_cache._loading import background, flights
 
 

@@ -7,16 +7,17 @@ from pathlib import Path
 import fairshare_cache
 
 PACKAGE = Path(fairshare_cache.__file__).parent
-TOOLS = {"__main__", "_inspect", "django", "prometheus", "simulate"}
-# A part may import those in later layers. Anything not named here is one of the words that all share.
+TOOLS = {"__main__", "django", "prometheus", "simulate"}
+# A part may import those in later layers.
 LAYERS = [
     TOOLS,
     {"__init__"},
-    {"_decorator", "_released_names"},
+    {"_decorator"},
     {"redis"},
     {"_local"},
     {"_loading"},
     {"_policy"},
+    {"_core"},
 ]
 LAST = "reference"
 

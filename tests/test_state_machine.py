@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from hypothesis.stateful import RuleBasedStateMachine, initialize, invariant, rule
 
 from fairshare_cache import Cause, NoRoomError, ReservedCache
-from fairshare_cache._keys import Pin
+from fairshare_cache._core.keys import Pin
 
 from .audit import audit
 from .fickle import CHANGES, Proxy, Row

@@ -10,14 +10,14 @@ from contextvars import ContextVar
 from datetime import timedelta
 from typing import Any, Final, Literal, ParamSpec, TypeVar, overload
 
-from .._backend import Backend
-from .._lifetimes import Duration, Lifetime
+from .._core.backend import Backend
+from .._core.lifetimes import Duration, Lifetime
+from .._core.mapping import UNSET
+from .._core.shares import Amount
+from .._core.stats import Cause
+from .._core.tags import checked_tags
+from .._core.view import ViewKeys
 from .._local.cache import ReservedCache
-from .._mapping import UNSET
-from .._shares import Amount
-from .._stats import Cause
-from .._tags import checked_tags
-from .._view import ViewKeys
 from .calls import Fixed, KeyOptions
 from .decorate import Decorator
 from .interface import (

@@ -10,12 +10,12 @@ from dataclasses import dataclass
 from inspect import Parameter
 from typing import Any, Final
 
-from .._backend import Code, Key, UnstableKeyError
-from .._errors import TenantError
-from .._mapping import UNSET
-from .._subclasses import UnkeyableError, warn_once
-from .._tags import checked_tags
-from .._tenancy import SHARED, tenant_of_key
+from .._core.backend import Code, Key, UnstableKeyError
+from .._core.errors import TenantError
+from .._core.mapping import UNSET
+from .._core.subclasses import UnkeyableError, warn_once
+from .._core.tags import checked_tags
+from .._core.tenancy import SHARED, tenant_of_key
 from .keys import Frozen, KeyFreezer, keyword_types, sorted_items, types_of
 from .portability import deeply_nested, holder_of, unstable_argument
 from .source import POSITIONAL, Source, as_tuple, stars

@@ -4,12 +4,12 @@ import math
 from collections.abc import Callable, Hashable
 from typing import Any
 
-from .._backend import Entries, Steps, UnstableKeyError
-from .._keys import settled
+from .._core.backend import Entries, Steps, UnstableKeyError
+from .._core.keys import settled
+from .._core.mapping import UNSET
+from .._core.subclasses import UnkeyableError
+from .._core.tenancy import required_tenant
 from .._loading.steps import run, run_async
-from .._mapping import UNSET
-from .._subclasses import UnkeyableError
-from .._tenancy import required_tenant
 from .calls import Calls
 from .interface import CacheInfo, CacheParameters
 

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from types import FunctionType
 from typing import Any
 
-from .._backend import Entries, Function
+from .._core.backend import Entries, Function
 from .calls import Calls, KeyOptions
 from .controls import Controls
 from .methods import ClassMethod, Method, invalidate_for_every_class

@@ -7,12 +7,12 @@ from collections import Counter, OrderedDict, defaultdict
 from collections.abc import Hashable, Iterable, Sequence
 from typing import Any, Final
 
-from .._backend import UnstableKeyError
-from .._errors import level_of_caller
-from .._keys import Frozen as Frozen  # released pickles look for it here
-from .._keys import settled
-from .._subclasses import UnkeyableError, contents, is_multi_dict
-from .._tenancy import hashable_tenant
+from .._core.backend import UnstableKeyError
+from .._core.errors import level_of_caller
+from .._core.keys import Frozen as Frozen  # released pickles look for it here
+from .._core.keys import settled
+from .._core.subclasses import UnkeyableError, contents, is_multi_dict
+from .._core.tenancy import hashable_tenant
 
 # A container that an argument holds many times over is hashed and compared each time.
 MOST_REPEATED_ITEMS: Final = 1_000_000

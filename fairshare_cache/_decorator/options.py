@@ -2,7 +2,6 @@
 
 import inspect
 import math
-import numbers
 from collections.abc import Callable
 from contextlib import (
     AbstractAsyncContextManager,
@@ -11,11 +10,10 @@ from contextlib import (
     ContextDecorator,
 )
 from dataclasses import dataclass
-from datetime import timedelta
 from typing import Any, TypeAlias
 
-from .._lifetimes import CheckedLifetime, checked_own_lifetime
-from .._mapping import UNSET
+from .._core.lifetimes import CheckedLifetime, checked_own_lifetime, checked_period
+from .._core.mapping import UNSET
 
 BackgroundContext: TypeAlias = Callable[[], AbstractContextManager[Any] | AbstractAsyncContextManager[Any]]
 
@@ -59,12 +57,12 @@ def checked_load_options(
         _check_background_context(background_context, background)
     if isinstance(version, bool) or not isinstance(version, str | int | None):
         raise TypeError(f"version must be a string or a whole number, not {version!r}")
-    age = _seconds(refresh_after, "refresh_after")
+    age = checked_period(refresh_after, "refresh_after")
     options = LoadOptions(
         ttl=checked_own_lifetime(ttl),
         store_if=store_if,
         check_results=check_results,
-        takeover_after=None if takeover_after is UNSET else _seconds(takeover_after, "takeover_after"),
+        takeover_after=None if takeover_after is UNSET else checked_period(takeover_after, "takeover_after"),
         refresh_after=None if age == math.inf else age,
         background=background,
         background_context=background_context,
@@ -95,14 +93,3 @@ def _is_plain_function_of_nothing(function: Any) -> bool:
     except (TypeError, ValueError) as error:
         return isinstance(error, ValueError)  # a built-in function may have no signature
     return True
-
-
-def _seconds(duration: object, option: str) -> float:
-    if duration is None:
-        return math.inf
-    seconds = duration.total_seconds() if isinstance(duration, timedelta) else duration
-    if isinstance(seconds, bool) or not isinstance(seconds, numbers.Real):
-        raise TypeError(f"{option} must be seconds, a timedelta or None, not {duration!r}")
-    if not float(seconds) >= 0:
-        raise ValueError(f"{option} must be zero or more, not {duration!r}")
-    return float(seconds)

@@ -10,9 +10,9 @@ from collections.abc import Callable, Iterable, Iterator
 from inspect import Parameter
 from typing import Any, Final
 
-from .._backend import StandIn, UnstableKeyError
-from .._keys import Frozen
-from .._mapping import UNSET
+from .._core.backend import StandIn, UnstableKeyError
+from .._core.keys import Frozen
+from .._core.mapping import UNSET
 from .keys import frozen_container
 from .source import stars
 from .target import Target, parameters_of

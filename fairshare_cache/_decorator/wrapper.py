@@ -4,7 +4,7 @@ from collections.abc import Callable, MutableSet
 from inspect import Parameter
 from typing import Any
 
-from .._backend import Entries, Ticket
+from .._core.backend import Entries, Ticket
 from .._loading.background import Background
 from .._loading.loader import RUN, Loader
 from .calls import Calls

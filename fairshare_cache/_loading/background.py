@@ -2,16 +2,15 @@
 
 import contextlib
 import contextvars
-import os
 import sys
 import threading
 from collections.abc import Callable, Hashable
 from typing import Any, Final, Protocol
 
-from .._backend import HIT, Ticket
-from .._errors import logger
-from .._keys import pinned
-from .._threads import bare_lock, start_daemon
+from .._core.backend import HIT, Ticket
+from .._core.errors import logger
+from .._core.keys import pinned
+from .._core.process import after_fork, bare_lock, start_daemon
 from . import frameworks
 from .nesting import Call, innermost
 from .steps import UNKNOWN_LOOP, is_asyncio
@@ -204,9 +203,6 @@ def _as_served(ticket: Ticket) -> Ticket:
     return served
 
 
-def _after_fork() -> None:
+@after_fork
+def _start_afresh() -> None:
     running.__init__()  # type: ignore[misc]
-
-
-if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=_after_fork)

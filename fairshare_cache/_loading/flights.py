@@ -8,14 +8,13 @@ It must stay uncompiled: its loops wait for other threads, and compiled code nev
 
 import enum
 import math
-import os
 from collections.abc import Hashable, Iterator
 from time import monotonic
 from types import TracebackType
 from typing import Any, Final, NamedTuple
 
-from .._backend import LEAD, NEW, RELEASE, WAIT, Entries, Steps, Ticket
-from .._threads import bare_lock
+from .._core.backend import LEAD, NEW, RELEASE, WAIT, Entries, Steps, Ticket
+from .._core.process import after_fork, bare_lock
 from .nesting import Call
 from .steps import UNKNOWN_LOOP, has_stopped, signal_for
 
@@ -266,13 +265,10 @@ def _awaited_by(first: Call) -> Iterator[Call]:
             pending += unseen
 
 
-def _after_fork() -> None:
+@after_fork
+def _start_afresh() -> None:
     """Only the forking thread lives on in the child, so the others' loads would never end."""
     global _lock
     _lock = bare_lock()
     listed.clear()
     _sleepers.clear()
-
-
-if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=_after_fork)

@@ -1,6 +1,6 @@
 cimport cython
 
-from .._backend cimport Entries, Ticket
+from .._core.backend cimport Entries, Ticket
 from .nesting cimport Call
 
 cdef object DISCARD, FAIL, HIT, LEAD, NEW, PUT_OFF, RELEASE, STALE, STORE, WAIT

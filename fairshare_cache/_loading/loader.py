@@ -8,7 +8,7 @@ import sys
 from collections.abc import Callable
 from typing import Any, Final, Protocol
 
-from .._backend import (
+from .._core.backend import (
     DISCARD,
     FAIL,
     HIT,
@@ -25,8 +25,8 @@ from .._backend import (
     Ticket,
     UnstableKeyError,
 )
-from .._errors import is_from_signal_handler, logger
-from .._keys import STEADY_TYPES, is_steady, pinned, settled
+from .._core.errors import is_from_signal_handler, logger
+from .._core.keys import STEADY_TYPES, is_steady, pinned, settled
 from .flights import Advice, Result, add_run, join, leave, listed, wait
 from .nesting import Call
 from .results import REUSABLE, is_reusable

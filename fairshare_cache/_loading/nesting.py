@@ -8,7 +8,7 @@ from collections.abc import Hashable
 from contextvars import ContextVar
 from typing import Any
 
-from .._backend import Ticket
+from .._core.backend import Ticket
 
 innermost: ContextVar["Call | None"] = ContextVar("innermost", default=None)
 """The call within whose body this code runs. Tasks that a body starts inherit it, as does `to_thread`."""

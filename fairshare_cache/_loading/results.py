@@ -7,7 +7,7 @@ import weakref
 from types import CoroutineType
 from typing import Any, Final
 
-from .._errors import level_of_caller
+from .._core.errors import level_of_caller
 
 REUSABLE: Final = frozenset({type(None), bool, int, float, str, bytes, tuple, list, dict, set, frozenset})
 

@@ -9,7 +9,7 @@ import sys
 import threading
 from typing import Any, Final, TypeVar
 
-from .._backend import Steps
+from .._core.backend import Steps
 
 T = TypeVar("T")
 UNKNOWN_LOOP: Final = object()

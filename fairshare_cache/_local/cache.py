@@ -12,16 +12,16 @@ from typing import TYPE_CHECKING, Any, Final, Generic, Literal, Self, overload
 
 from cachetools import Cache
 
-from .._backend import Entries, Function
-from .._keys import holds_still, settled, unpinned
-from .._lifetimes import CheckedLifetime, Lifetime, checked_lifetime
-from .._mapping import THROUGH_ITEM_METHODS, UNSET, K, LiveItems, LiveValues, T, V
+from .._core.backend import Entries, Function
+from .._core.keys import holds_still, settled, unpinned
+from .._core.lifetimes import CheckedLifetime, Lifetime, checked_lifetime
+from .._core.mapping import THROUGH_ITEM_METHODS, UNSET, K, LiveItems, LiveValues, T, V
+from .._core.shares import Amount, Shares, plain_number, resolve_shares
+from .._core.stats import Cause, Stats
+from .._core.tags import checked_tag, checked_tags
+from .._core.tenancy import tenant_of_key
+from .._core.view import ShortKey, TenantView
 from .._policy.policy import Policy
-from .._shares import Amount, Shares, plain_number, resolve_shares
-from .._stats import Cause, Stats
-from .._tags import checked_tag, checked_tags
-from .._tenancy import tenant_of_key
-from .._view import ShortKey, TenantView
 from . import removal, snapshot
 from .contents import EVERYBODY, Contents
 from .functions import LocalEntries

@@ -3,10 +3,10 @@
 from collections.abc import Hashable
 from typing import Any, Final
 
-from .._keys import holds_still
+from .._core.keys import holds_still
+from .._core.shares import Shares
+from .._core.stats import Cause
 from .._policy.policy import Policy
-from .._shares import Shares
-from .._stats import Cause
 from .deadlines import Deadlines
 from .records import Entry, Tenant
 from .roster import Roster

@@ -1,6 +1,6 @@
 cimport cython
 
-from .._backend cimport Ticket
+from .._core.backend cimport Ticket
 from .scope cimport Scope
 
 

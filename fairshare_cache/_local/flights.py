@@ -3,7 +3,7 @@
 from collections.abc import Callable, Hashable
 from typing import Any
 
-from .._backend import Ticket
+from .._core.backend import Ticket
 from .scope import Scope
 
 

@@ -1,6 +1,6 @@
 cimport cython
 
-from .._backend cimport Entries, Ticket
+from .._core.backend cimport Entries, Ticket
 from .flights cimport Flight
 from .records cimport Entry, Tenant
 from .scope cimport Scope

@@ -5,7 +5,7 @@ from collections.abc import Callable, Hashable, Iterable
 from datetime import datetime
 from typing import Any
 
-from .._backend import (
+from .._core.backend import (
     DISCARD,
     FAIL,
     HIT,
@@ -22,10 +22,10 @@ from .._backend import (
     Ticket,
     refresh_pause,
 )
-from .._errors import NoRoomError
-from .._keys import holds_still
-from .._lifetimes import CheckedLifetime, applying_lifetime
-from .._mapping import UNSET
+from .._core.errors import NoRoomError
+from .._core.keys import holds_still
+from .._core.lifetimes import CheckedLifetime, applying_lifetime
+from .._core.mapping import UNSET
 from . import removal
 from .contents import EVERYBODY
 from .flights import Flight

@@ -7,16 +7,15 @@ cache from its table and its settings, which are right at every moment. See `Con
 """
 
 import functools
-import os
 import threading
 import weakref
 from collections.abc import Callable
 from typing import Any, Concatenate, ParamSpec, TypeAlias, TypeVar
 
-from .._errors import logger, raise_unless_it_recurs
-from .._keys import unpinned
-from .._stats import Cause
-from .._threads import Lock, QuickLock
+from .._core.errors import logger, raise_unless_it_recurs
+from .._core.keys import unpinned
+from .._core.process import Lock, QuickLock, after_fork
+from .._core.stats import Cause
 from .contents import Contents, is_intact
 from .flights import Flights
 from .records import COMPILED, Entry
@@ -139,14 +138,11 @@ def _new_lock() -> QuickLock:
 _everything_guarded: weakref.WeakSet[Guarded] = weakref.WeakSet()
 
 
-def _after_fork() -> None:
+@after_fork
+def _start_afresh() -> None:
     """Only the forking thread lives on in the child, so the others' locks and loads would never end."""
     everything = list(_everything_guarded)
     for guarded in everything:
         guarded.lock, guarded.damaged = _new_lock(), guarded.busy
     for guarded in everything:
         guarded.flights.retire_where(lambda flight: True)
-
-
-if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=_after_fork)

@@ -3,7 +3,7 @@
 import math
 from typing import Any, Final
 
-from .._backend import Code
+from .._core.backend import Code
 from .records import COMPILED
 
 NOTHING: Final = object()

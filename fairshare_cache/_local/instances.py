@@ -5,8 +5,8 @@ import weakref
 from collections.abc import Hashable
 from typing import Any
 
-from .._backend import Code, has_value_identity
-from .._keys import settled
+from .._core.backend import Code, has_value_identity
+from .._core.keys import settled
 from .removal import clear_instance
 from .scope import Scope, Token
 from .store import Store

@@ -4,8 +4,8 @@
 from collections.abc import Callable, Hashable
 from typing import Any
 
-from .._lifetimes import CheckedLifetime
-from .._tenancy import tenant_of_key
+from .._core.lifetimes import CheckedLifetime
+from .._core.tenancy import tenant_of_key
 from .records import Entry, Tenant
 from .removal import take
 from .store import Store

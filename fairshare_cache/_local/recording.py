@@ -21,7 +21,7 @@ from functools import partial
 from pathlib import PurePath
 from typing import Any
 
-from .._errors import raise_unless_it_recurs
+from .._core.errors import raise_unless_it_recurs
 
 _HEADER = '{"format":"fairshare-cache-trace","version":2}\n'
 _BATCH_LINES = 256

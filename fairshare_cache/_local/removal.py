@@ -4,8 +4,8 @@ import functools
 from collections.abc import Callable
 from typing import Any
 
-from .._keys import Pin, holds_still, settled
-from .._stats import Cause
+from .._core.keys import Pin, holds_still, settled
+from .._core.stats import Cause
 from .contents import EVERYBODY, is_intact
 from .guard import exclusive
 from .records import Entry

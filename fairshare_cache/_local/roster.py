@@ -5,13 +5,13 @@ from collections import OrderedDict
 from collections.abc import Hashable
 from typing import Any, Final
 
-from .._keys import Pin, holds_still, pinned, settled
+from .._core.keys import Pin, holds_still, pinned, settled
+from .._core.shares import Shares, plain_number
+from .._core.stats import Stats
+from .._core.tenancy import Lookalikes, hashable_tenant
 from .._policy.equal_share import EqualShare
 from .._policy.policy import Policy
 from .._policy.records import NO_RESERVE, Reserve
-from .._shares import Shares, plain_number
-from .._stats import Stats
-from .._tenancy import Lookalikes, hashable_tenant
 from .records import COUNTERS, Tenant
 
 DEPARTED_KEPT: Final = 1024

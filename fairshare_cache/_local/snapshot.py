@@ -6,7 +6,7 @@ Pickles name `new_cache`, `SHARED`, `Token` and `Frozen` by module. See `_releas
 import time
 from typing import Any, Final, TypeVar
 
-from .._keys import pinned, unpinned
+from .._core.keys import pinned, unpinned
 from .._policy import saving
 from . import removal
 from .records import COUNTERS, Entry

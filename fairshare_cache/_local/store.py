@@ -6,12 +6,12 @@ from collections.abc import Callable, Hashable
 from datetime import datetime, timedelta
 from typing import Any, Final
 
-from .._errors import NoRoomError
-from .._keys import STEADY_TYPES, pinned, settled, unpinned
-from .._lifetimes import CheckedLifetime, computed_lifetime
-from .._shares import measured, plain_number
-from .._stats import Cause
-from .._tenancy import hashable_tenant
+from .._core.errors import NoRoomError
+from .._core.keys import STEADY_TYPES, pinned, settled, unpinned
+from .._core.lifetimes import CheckedLifetime, computed_lifetime
+from .._core.shares import measured, plain_number
+from .._core.stats import Cause
+from .._core.tenancy import hashable_tenant
 from .contents import EXPIRY_BATCH, Contents
 from .flights import Flight
 from .guard import Guarded, Listener, exclusive

@@ -3,7 +3,7 @@
 from functools import lru_cache
 from heapq import heapify, heappop, heappush
 
-from .._shares import Shares, exact_number, part_of
+from .._core.shares import Shares, exact_number, part_of
 from .records import Holder, Reserve
 
 

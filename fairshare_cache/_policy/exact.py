@@ -3,7 +3,7 @@
 from collections.abc import Callable, Hashable
 from typing import Any, Final
 
-from .._shares import Shares, plain_number
+from .._core.shares import Shares, plain_number
 from ..reference import RoundedMarking
 from .policy import Policy
 from .records import Page

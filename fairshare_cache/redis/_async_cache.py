@@ -5,11 +5,11 @@ from collections.abc import AsyncIterator, Awaitable, Callable, Hashable, Iterab
 from contextvars import ContextVar
 from typing import Any, Generic, NoReturn, overload
 
-from .._backend import Steps
-from .._lifetimes import Duration, Lifetime
-from .._mapping import UNSET, K, T, V
-from .._shares import Amount
-from .._stats import Stats
+from .._core.backend import Steps
+from .._core.lifetimes import Duration, Lifetime
+from .._core.mapping import UNSET, K, T, V
+from .._core.shares import Amount
+from .._core.stats import Stats
 from . import _statistics
 from ._async_driver import AsyncDriver
 from ._base import CacheBase, ViewBase, found

@@ -5,7 +5,7 @@ import contextlib
 from collections.abc import Awaitable, Coroutine
 from typing import Any, TypeVar
 
-from .._backend import Driver, Steps
+from .._core.backend import Driver, Steps
 from .._loading.steps import run_async
 from ._connections import AsyncConnections
 from ._exchange import Exchange

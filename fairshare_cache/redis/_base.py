@@ -4,16 +4,15 @@ import math
 import weakref
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from contextvars import ContextVar
-from datetime import timedelta
 from typing import Any, ClassVar, Final, Generic, Literal, NoReturn
 
 from cachetools import Cache
 
-from .._backend import Entries, Function, Steps
-from .._lifetimes import Duration, Lifetime, checked_lifetime
-from .._mapping import UNSET, K, V
-from .._shares import Amount
-from .._view import ViewKeys
+from .._core.backend import Entries, Function, Steps
+from .._core.lifetimes import Duration, Lifetime, checked_lifetime, seconds_of
+from .._core.mapping import UNSET, K, V
+from .._core.shares import Amount
+from .._core.view import ViewKeys
 from ._async_driver import AsyncDriver
 from ._bulk import Bulk
 from ._driver import SyncDriver
@@ -171,9 +170,7 @@ def _refuse_local_options(timer: object, on_remove: object, rounding: object) ->
 
 
 def _positive_seconds(duration: object, option: str) -> float:
-    seconds = duration.total_seconds() if isinstance(duration, timedelta) else duration
-    if isinstance(seconds, bool) or not isinstance(seconds, int | float):
-        raise TypeError(f"{option} must be seconds or a timedelta, not {duration!r}")
+    seconds = seconds_of(duration, option, "seconds or a timedelta")
     if not 0 < seconds < math.inf:
         raise ValueError(f"{option} must be more than zero and finite, not {duration!r}")
     return float(seconds)

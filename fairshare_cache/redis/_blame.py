@@ -5,7 +5,7 @@ from typing import Final
 
 import redis
 
-from .._errors import is_from_signal_handler
+from .._core.errors import is_from_signal_handler
 
 _PROVIDERS_METHODS: Final = ("get_credentials", "get_credentials_async")
 _GREENLET_LIBRARIES: Final = ("gevent", "greenlet", "eventlet")

@@ -3,9 +3,9 @@
 from collections.abc import Callable, Hashable
 from typing import Any
 
-from .._backend import Steps
-from .._mapping import UNSET
-from .._tags import checked_tag
+from .._core.backend import Steps
+from .._core.mapping import UNSET
+from .._core.tags import checked_tag
 from ._encoding import decode
 from ._layout import tag_digests, tenant_prefix
 from ._receipts import call_once

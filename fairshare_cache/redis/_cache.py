@@ -7,11 +7,11 @@ from typing import Any, Generic, NamedTuple, overload
 
 from cachetools import Cache
 
-from .._lifetimes import Duration, Lifetime
-from .._mapping import UNSET, K, LiveItems, LiveValues, T, V
-from .._shares import Amount
-from .._stats import Stats
-from .._view import ShortKey, TenantView
+from .._core.lifetimes import Duration, Lifetime
+from .._core.mapping import UNSET, K, LiveItems, LiveValues, T, V
+from .._core.shares import Amount
+from .._core.stats import Stats
+from .._core.view import ShortKey, TenantView
 from . import _statistics
 from ._base import CacheBase, ViewBase, found
 from ._driver import SyncDriver

@@ -27,7 +27,7 @@ from redis.backoff import NoBackoff
 from redis.exceptions import RedisClusterException
 from redis.retry import Retry
 
-from .._mapping import UNSET
+from .._core.mapping import UNSET
 from ._blame import interrupt_behind, may_leave_a_reply, providers_fault
 from ._health import LONGEST_PROBE, logger
 from ._turns import Turns

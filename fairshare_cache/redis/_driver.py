@@ -5,9 +5,9 @@ import sys
 from collections.abc import Awaitable, Callable, Coroutine
 from typing import Any, TypeVar
 
-from .._backend import Driver, Steps
+from .._core.backend import Driver, Steps
+from .._core.process import start_daemon
 from .._loading.steps import UNKNOWN_LOOP, is_asyncio, run, running_loop
-from .._threads import start_daemon
 from ._connections import SyncConnections
 from ._exchange import Exchange
 from ._scripts import Request

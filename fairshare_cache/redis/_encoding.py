@@ -17,11 +17,11 @@ from typing import Any, Final
 from uuid import UUID
 from zoneinfo import ZoneInfo
 
-from .._backend import StandIn, UnstableKeyError
-from .._keys import compares_by_fields
-from .._mapping import UNSET
-from .._subclasses import UnkeyableError, contents, own_equality
-from .._tenancy import SHARED
+from .._core.backend import StandIn, UnstableKeyError
+from .._core.keys import compares_by_fields
+from .._core.mapping import UNSET
+from .._core.subclasses import UnkeyableError, contents, own_equality
+from .._core.tenancy import SHARED
 
 _LARGEST_EXPONENT: Final = 5000  # the digits of Decimal("1e999999999") would take minutes to write out
 _MICROSECOND: Final = timedelta(microseconds=1)

@@ -10,7 +10,7 @@ from typing import Any, Final
 
 from redis import RedisError
 
-from .._backend import (
+from .._core.backend import (
     DISCARD,
     FAIL,
     HIT,
@@ -31,10 +31,10 @@ from .._backend import (
     has_value_identity,
     refresh_pause,
 )
-from .._errors import NoRoomError
-from .._keys import settled
-from .._lifetimes import applying_lifetime
-from .._mapping import UNSET
+from .._core.errors import NoRoomError
+from .._core.keys import settled
+from .._core.lifetimes import applying_lifetime
+from .._core.mapping import UNSET
 from ._bulk import Bulk
 from ._encoding import FunctionName, encode
 from ._health import NotTriedError

@@ -2,7 +2,6 @@
 
 import logging
 import math
-import os
 import weakref
 from collections.abc import Hashable
 from dataclasses import dataclass
@@ -10,6 +9,8 @@ from time import monotonic
 from typing import Final
 
 import redis
+
+from .._core.process import after_fork
 
 SECONDS_BETWEEN_PROBES: Final = 0.25
 # A probe can be lost, as with its event loop. After this long without news, callers try for themselves.
@@ -145,13 +146,10 @@ def _is_refusal(error: Exception) -> bool:
     return isinstance(error, redis.ResponseError) and not isinstance(error, unusable)
 
 
-def _after_fork() -> None:
+@after_fork
+def _start_afresh() -> None:
     """The parent's probes and counts are not the child's."""
     for health in _everyone:
         for circuit in health._open.values():
             circuit.probe_at = 0.0
         health._record.errors = health._record.uncached_calls = 0
-
-
-if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=_after_fork)

@@ -3,11 +3,11 @@
 from collections.abc import Callable, Hashable
 from typing import Any, Final
 
-from .._backend import UnstableKeyError
-from .._keys import settled
-from .._shares import Shares
-from .._subclasses import UnkeyableError, warn_once
-from .._tenancy import Lookalikes, tenant_of_key
+from .._core.backend import UnstableKeyError
+from .._core.keys import settled
+from .._core.shares import Shares
+from .._core.subclasses import UnkeyableError, warn_once
+from .._core.tenancy import Lookalikes, tenant_of_key
 from ._encoding import FunctionName, encode
 from ._layout import NO_FUNCTION, Address, function_digest
 from ._server import Server

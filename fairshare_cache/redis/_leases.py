@@ -5,7 +5,7 @@ from typing import Any, Final
 
 from redis import RedisError
 
-from .._backend import Driver, Steps
+from .._core.backend import Driver, Steps
 from ._layout import Address, LayoutError
 from ._renewal import renewer_for
 from ._server import Server

@@ -6,7 +6,7 @@ from collections.abc import MutableMapping
 from types import CodeType
 from typing import Any
 
-from .._backend import Function
+from .._core.backend import Function
 
 # The run of its module that made each function. Every import or reload gives a module a new spec.
 _module_runs: weakref.WeakKeyDictionary[Any, object] = weakref.WeakKeyDictionary()

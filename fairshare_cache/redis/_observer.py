@@ -3,9 +3,9 @@
 from collections.abc import Callable
 from typing import Any, TypeVar
 
-from .._backend import Steps
+from .._core.backend import Steps
+from .._core.stats import Stats
 from .._loading.steps import run_async
-from .._stats import Stats
 from . import _statistics
 from ._async_driver import AsyncDriver
 from ._driver import SyncDriver

@@ -12,7 +12,7 @@ from typing import Any, Final
 
 import redis
 
-from .._backend import Steps
+from .._core.backend import Steps
 from ._server import Server
 
 SECONDS_KEPT: Final = 600  # as in receipts.lua

@@ -1,16 +1,15 @@
 """Renewing the leases of loads for as long as they run. Most end first, and then nothing is sent."""
 
 import asyncio
-import os
 import threading
 import time
 import weakref
 from collections.abc import Callable
 from typing import Final, Protocol, TypeAlias
 
-from .._backend import Driver, Steps
+from .._core.backend import Driver, Steps
+from .._core.process import after_fork, start_daemon
 from .._loading.steps import run
-from .._threads import start_daemon
 
 RENEWALS_PER_LEASE: Final = 3  # so that one may fail
 LONGEST_SLEEP: Final = 0.1  # and so how long the thread outlives the last load
@@ -98,11 +97,8 @@ class _InAThread:
 _threaded: Final["weakref.WeakSet[_InAThread]"] = weakref.WeakSet()
 
 
-def _after_fork() -> None:
+@after_fork
+def _start_afresh() -> None:
     """The parent's loads are not the child's."""
     for renewer in _threaded:
         renewer.reset()
-
-
-if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=_after_fork)

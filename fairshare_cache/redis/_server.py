@@ -1,14 +1,14 @@
 """Calling a shard's scripts, and keeping every shard open with the same settings."""
 
-import os
 import random
 from time import monotonic
 from typing import Any, Final, NamedTuple
 
 import redis
 
-from .._backend import Steps
-from .._shares import Shares
+from .._core.backend import Steps
+from .._core.process import after_fork
+from .._core.shares import Shares
 from ._health import Health
 from ._layout import LayoutError, Placement
 from ._scripts import Request, request
@@ -21,8 +21,7 @@ _HARM_OF_POLICY: Final = {
 }
 
 _unseeded: Final = random.Random()
-if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=_unseeded.seed)
+after_fork(_unseeded.seed)
 
 
 class _Shard(NamedTuple):

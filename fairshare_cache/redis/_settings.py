@@ -7,10 +7,10 @@ import warnings
 from collections.abc import Hashable
 from typing import Any, Final, NamedTuple
 
-from .._backend import UnstableKeyError
-from .._errors import TenantError, level_of_caller
-from .._shares import Shares, resolve_shares
-from .._subclasses import UnkeyableError
+from .._core.backend import UnstableKeyError
+from .._core.errors import TenantError, level_of_caller
+from .._core.shares import Shares, resolve_shares
+from .._core.subclasses import UnkeyableError
 from ._encoding import decode, encode
 from ._layout import LONGEST_TENANT
 

@@ -6,8 +6,8 @@ from collections import defaultdict
 from collections.abc import Hashable
 from typing import Any, Final, Protocol
 
-from .._backend import Steps
-from .._stats import Stats
+from .._core.backend import Steps
+from .._core.stats import Stats
 from ._encoding import decode
 
 _LIMIT: Final = 9  # its place in a row, which has the fields of `Stats`; -1 stands for none

@@ -7,12 +7,12 @@ from typing import Any, Final, Literal
 
 from redis.exceptions import OutOfMemoryError
 
-from .._backend import Steps
-from .._errors import NoRoomError
-from .._lifetimes import CheckedLifetime, checked_lifetime, computed_lifetime
-from .._mapping import UNSET
-from .._shares import measured
-from .._tags import checked_tags
+from .._core.backend import Steps
+from .._core.errors import NoRoomError
+from .._core.lifetimes import CheckedLifetime, checked_lifetime, computed_lifetime
+from .._core.mapping import UNSET
+from .._core.shares import measured
+from .._core.tags import checked_tags
 from ._encoding import decode
 from ._keys import UNKEYABLE, Keys
 from ._layout import LONGEST_VALUE, Address, tag_digests

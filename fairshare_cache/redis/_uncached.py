@@ -1,12 +1,12 @@
 """Loads that have no lease on the server, as in an outage. Callers in this process still share them."""
 
 import math
-import os
 import weakref
 from collections.abc import Hashable
 from time import monotonic
 
-from .._backend import LEAD, WAIT, Ticket
+from .._core.backend import LEAD, WAIT, Ticket
+from .._core.process import after_fork
 
 
 class UncachedLoads:
@@ -52,10 +52,7 @@ def uncached_loads(name: str) -> UncachedLoads:
     return _by_name.setdefault(name, UncachedLoads())
 
 
-def _after_fork() -> None:
+@after_fork
+def _start_afresh() -> None:
     for loads in list(_by_name.values()):
         loads.void()
-
-
-if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=_after_fork)

@@ -5,7 +5,7 @@ from typing import Final
 
 from redis import RedisError
 
-from .._backend import Steps
+from .._core.backend import Steps
 from ._health import logger
 from ._scripts import request
 from ._server import Server

@@ -6,9 +6,8 @@ import re
 import pytest
 import redis
 
-from fairshare_cache import _inspect
 from fairshare_cache.redis import RedisReservedCache
-from fairshare_cache.simulate import InputError
+from fairshare_cache.simulate import InputError, _inspect
 
 from ..support import fill
 from .servers import HOST, Server, free_port

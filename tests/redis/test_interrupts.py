@@ -16,7 +16,7 @@ import pytest
 import redis
 
 from fairshare_cache import reserved_cache
-from fairshare_cache._threads import start_daemon
+from fairshare_cache._core.process import start_daemon
 from fairshare_cache.redis import AsyncRedisReservedCache, _driver, _health, _turns
 
 from ..interrupts import Interrupt, SoftLimit, everywhere, in_package

@@ -92,10 +92,10 @@ def test_the_migration_survives_a_worker_killed_after_any_step(cache, make, serv
         step = next(steps)
         try:
             while step.script is not SCRIPTS["migrate"]:
-                step = steps.send(worker._driver._send(step, False))
+                step = steps.send(worker._driver.send(step, False))
         except StopIteration:
             break
-        worker._driver._send(step, False)  # and then it dies
+        worker._driver.send(step, False)  # and then it dies
         labels.add(server.admin.hget(step.arguments[1], "layout"))
     assert labels == {b"1>2/2", b"2/2"}
     assert counts(cache) == COUNTS_IN_LAYOUT_1 and len(cache.items()) == 48

@@ -4,7 +4,7 @@ import asyncio
 import threading
 from collections.abc import MutableMapping
 
-from fairshare_cache._mapping import UNSET
+from fairshare_cache._core.mapping import UNSET
 
 from ..support import PATIENCE
 

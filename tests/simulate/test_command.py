@@ -181,7 +181,9 @@ def test_skipped_rows_are_counted_and_the_first_few_shown(run, tmp_path):
 
 def test_inspect_gets_its_arguments(run, monkeypatch):
     calls = []
-    monkeypatch.setattr("fairshare_cache._inspect.run", lambda *given, **flags: calls.append((given, flags)))
+    monkeypatch.setattr(
+        "fairshare_cache.simulate._inspect.run", lambda *given, **flags: calls.append((given, flags))
+    )
     run("inspect unix:///socket shop --watch")
     assert calls == [(("unix:///socket", "shop"), {"as_json": False, "watch": True})]
 

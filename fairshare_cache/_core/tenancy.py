@@ -6,7 +6,7 @@ from collections.abc import Callable, Hashable, Iterable
 from contextvars import ContextVar
 from typing import Any, Final
 
-from ._errors import TenantError, UnhashableTenantError, level_of_caller
+from .errors import TenantError, UnhashableTenantError, level_of_caller
 
 
 class _Shared(enum.Enum):

@@ -1,4 +1,4 @@
-"""Checking lifetimes."""
+"""Checking lifetimes and other durations."""
 
 import math
 import numbers
@@ -15,7 +15,7 @@ def checked_lifetime(ttl: object) -> CheckedLifetime:
     """Return a `ttl` setting as seconds, a function, or None for no end."""
     if callable(ttl):
         return ttl
-    seconds = _seconds(ttl, "ttl")
+    seconds = _lifetime(ttl, "ttl")
     if seconds is not None and seconds < 0:
         raise ValueError(f"ttl must be zero or more, not {ttl!r}")
     return seconds
@@ -39,17 +39,28 @@ def computed_lifetime(ttl: Callable[[Any, Any], object], key: object, value: obj
     except Exception as error:
         error.add_note("raised by the cache's ttl function")
         raise
-    return _seconds(result, "the result of the ttl function")
+    return _lifetime(result, "the result of the ttl function")
 
 
-def _seconds(duration: object, setting: str) -> float | None:
-    if duration is None:
-        return None
+def seconds_of(duration: object, setting: str, expected: str = "seconds, a timedelta or None") -> float:
+    """Any duration as a number, whose range is for the caller to check."""
     if isinstance(duration, timedelta):
         return duration.total_seconds()
     if isinstance(duration, bool) or not isinstance(duration, numbers.Real):
-        raise TypeError(f"{setting} must be seconds, a timedelta or None, not {duration!r}")
-    seconds = cast(float, duration)
+        raise TypeError(f"{setting} must be {expected}, not {duration!r}")
+    return cast(float, duration)
+
+
+def checked_period(duration: object, setting: str) -> float:
+    """Zero or more seconds, and infinity for None."""
+    seconds = math.inf if duration is None else float(seconds_of(duration, setting))
+    if not seconds >= 0:
+        raise ValueError(f"{setting} must be zero or more, not {duration!r}")
+    return seconds
+
+
+def _lifetime(duration: object, setting: str) -> float | None:
+    seconds = math.inf if duration is None else seconds_of(duration, setting)
     if math.isnan(seconds):
         raise ValueError(f"{setting} must be seconds, a timedelta or None, not NaN")
     return None if seconds == math.inf else seconds

@@ -14,7 +14,7 @@ from collections.abc import Awaitable, Callable, Generator, Hashable, Iterable
 from dataclasses import dataclass
 from typing import Any, Final, Protocol, TypeAlias, TypeVar
 
-from ._lifetimes import CheckedLifetime
+from .lifetimes import CheckedLifetime
 
 T = TypeVar("T")
 Steps: TypeAlias = Generator[Any, Any, T]

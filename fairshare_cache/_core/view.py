@@ -4,12 +4,12 @@ from collections.abc import Callable, Hashable, Iterable, Iterator, MutableMappi
 from contextvars import ContextVar
 from typing import Any, overload
 
-from ._backend import Entries, Function
-from ._errors import TenantError
-from ._lifetimes import Lifetime
-from ._mapping import UNSET, K, LiveItems, LiveValues, T, V
-from ._stats import Stats
-from ._tenancy import SHARED, current_tenant, required_tenant
+from .backend import Entries, Function
+from .errors import TenantError
+from .lifetimes import Lifetime
+from .mapping import UNSET, K, LiveItems, LiveValues, T, V
+from .stats import Stats
+from .tenancy import SHARED, current_tenant, required_tenant
 
 _ABSENT = object()  # a default for `pop`, to which `UNSET` means that there is none
 

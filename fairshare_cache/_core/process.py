@@ -1,6 +1,7 @@
-"""Locks that no signal can leave held, and threads that no exit waits for."""
+"""Living in a process: locks that no signal can leave held, threads that no exit waits for, and forks."""
 
 import _thread
+import os
 import sys
 import threading
 from collections.abc import Callable
@@ -77,3 +78,21 @@ def start_daemon(name: str, target: Callable[..., object], *args: object) -> thr
             raise error.__context__ from None
         return None
     return thread
+
+
+_after_fork: list[Callable[[], object]] = []
+
+
+def after_fork(function: Callable[[], object]) -> Callable[[], object]:
+    """Have it called in each child, where only the forking thread lives on."""
+    _after_fork.append(function)
+    return function
+
+
+def _in_child() -> None:
+    for function in _after_fork:
+        function()
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_in_child)

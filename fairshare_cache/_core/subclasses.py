@@ -9,8 +9,8 @@ from collections import Counter, OrderedDict
 from collections.abc import Iterable
 from typing import Any, Final
 
-from ._backend import UnstableKeyError
-from ._errors import level_of_caller
+from .backend import UnstableKeyError
+from .errors import level_of_caller
 
 _READERS: Final = ("__iter__", "__len__", "__getitem__", "items")
 _DICT_EQUALITIES: Final = (dict.__eq__, OrderedDict.__eq__, Counter.__eq__)

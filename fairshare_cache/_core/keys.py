@@ -9,7 +9,7 @@ import enum
 from collections.abc import Hashable, Iterator
 from typing import Any, Final
 
-from ._errors import raise_unless_it_recurs
+from .errors import raise_unless_it_recurs
 
 # Types whose values never change their hash or equality. `is_steady` adds those that it meets.
 STEADY_TYPES: Final[set[type]] = {type(None), bool, int, float, complex, str, bytes, range}

@@ -1,0 +1,1 @@
+"""The words that every part shares: keys, tenants, amounts, statistics and errors."""
