@@ -38,7 +38,8 @@ test-oldest-redis: $(VENV)/.has-test
 test-oldest-cachetools: $(VENV)/.has-test
 	$(INSTALL) --upgrade --target $(VENV)/oldest-cachetools cachetools==$(shell sed -n 's/.*"cachetools>=\([0-9.]*\).*/\1/p' pyproject.toml)
 	PYTHONPATH=$(abspath $(VENV))/oldest-cachetools $(BIN)/python -m pytest tests/decorator/test_migrating.py \
-		$(patsubst %,tests/test_%.py,mapping contract lifetimes pickling builds docs) tests/redis/test_contract.py
+		$(patsubst %,tests/local/test_%.py,mapping contract lifetimes pickling) \
+		tests/project/test_builds.py tests/project/test_docs.py tests/redis/test_contract.py
 
 # Only pure Python packages can be imported in Pyodide.
 test-pyodide: $(VENV)/.has-core
@@ -49,7 +50,7 @@ test-pyodide: $(VENV)/.has-core
 	node tests/pyodide/run.mjs $(VENV)/pyodide
 
 test-dist: dist
-	$(BIN)/python -m tests.try_artefacts dist
+	$(BIN)/python -m tests.project.try_artefacts dist
 
 # The second command makes the source archive, and the compiled wheel from that.
 dist: $(VENV)/.has-dist

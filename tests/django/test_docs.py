@@ -5,8 +5,8 @@ import re
 import subprocess
 import sys
 
+from ..project.test_docs import examples
 from ..service import ROOT
-from ..test_docs import examples
 
 SETTINGS = """
 SECRET_KEY = "the tests' key"

@@ -4,8 +4,8 @@ import pytest
 
 from fairshare_cache.redis import AsyncRedisReservedCache, _functions
 
-from ..decorator.contract import Contract, each_invalidation
-from ..decorator.worlds import SCHEDULERS, eventually, open_world, results
+from ..loading.contract import Contract, each_invalidation
+from ..loading.worlds import SCHEDULERS, eventually, open_world, results
 from ..support import PATIENCE
 from .tools import SECRET
 

@@ -15,7 +15,7 @@ from fairshare_cache import SHARED, Cause, ReservedCache
 from fairshare_cache._local.roster import DEPARTED_KEPT
 from fairshare_cache.simulate import read_trace
 
-from .support import PATIENCE, Value, fill, in_thread, request
+from ..support import PATIENCE, Value, fill, in_thread, request
 
 
 def test_is_a_generic_cachetools_cache():

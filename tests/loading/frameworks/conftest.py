@@ -2,7 +2,7 @@ import os
 
 import pytest
 
-from ..postgres import PROGRAM, Postgres
+from ...postgres import PROGRAM, Postgres
 
 TABLES = """
 create table public.plan (id int primary key, name text);

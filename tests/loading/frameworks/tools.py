@@ -1,7 +1,7 @@
 import asyncio
 
-from ..decorator.worlds import eventually
-from ..loads import refreshing
+from ...loads import refreshing
+from ..worlds import eventually
 
 
 def settle():

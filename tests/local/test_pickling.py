@@ -8,7 +8,7 @@ import pytest
 
 from fairshare_cache import SHARED, ReservedCache, reserved_cache
 
-from .support import fill, request
+from ..support import fill, request
 
 CLONES = [copy.copy, copy.deepcopy, lambda cache: pickle.loads(pickle.dumps(cache))]
 

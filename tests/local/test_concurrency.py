@@ -12,7 +12,7 @@ import pytest
 from fairshare_cache import NoRoomError, ReservedCache
 from fairshare_cache._local import snapshot
 
-from .support import PATIENCE, fill, in_child, in_thread, together
+from ..support import PATIENCE, fill, in_child, in_thread, together
 
 
 @pytest.mark.usefixtures("frequent_switches")

@@ -6,7 +6,7 @@ import sys
 
 import pytest
 
-from ..support import PATIENCE
+from ...support import PATIENCE
 from . import django_site
 
 

@@ -7,9 +7,9 @@ import pytest
 
 from fairshare_cache import COMPILED, ReservedCache
 
-from .audit import audit
-from .flipping import FLIPS, flipping, take
-from .interrupts import Places
+from ..audit import audit
+from ..flipping import FLIPS, flipping, take
+from ..interrupts import Places
 
 
 @pytest.mark.skipif(COMPILED, reason="calls and turns of loops can be counted only in Python code")

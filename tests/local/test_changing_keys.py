@@ -14,8 +14,8 @@ from werkzeug.local import LocalProxy
 
 from fairshare_cache import ReservedCache
 
-from .fickle import CHANGES, Proxy, Row
-from .support import PATIENCE, Value, fill, in_child, in_thread
+from ..fickle import CHANGES, Proxy, Row
+from ..support import PATIENCE, Value, fill, in_child, in_thread
 
 Pair = namedtuple("Pair", "tenant user")
 

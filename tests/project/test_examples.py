@@ -6,7 +6,7 @@ import sys
 import httpx
 import pytest
 
-from .service import ROOT, fastapi_service, flask_service
+from ..service import ROOT, fastapi_service, flask_service
 
 
 @pytest.fixture(scope="module")

@@ -7,7 +7,7 @@ import pytest
 from fairshare_cache import Cause, ReservedCache, reserved_cache
 from fairshare_cache._local.contents import EXPIRY_BATCH
 
-from .support import Value, fill, held
+from ..support import Value, fill, held
 
 
 def raises_key_error(function, *args):

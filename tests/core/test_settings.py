@@ -10,7 +10,7 @@ import pytest
 
 from fairshare_cache import ReservedCache, TenantError
 
-from .support import fill
+from ..support import fill
 
 
 @pytest.mark.parametrize(

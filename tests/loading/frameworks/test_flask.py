@@ -10,7 +10,7 @@ from sqlalchemy import text
 
 from fairshare_cache import reserved_cache
 
-from ..support import PATIENCE
+from ...support import PATIENCE
 from .tools import settle, settle_async
 
 

@@ -4,7 +4,7 @@ import pytest
 
 from fairshare_cache import ReservedCache
 
-from .contract import AtomicContract, LimitsAndSizesContract, MappingContract, TagsContract
+from ..contract import AtomicContract, LimitsAndSizesContract, MappingContract, TagsContract
 
 
 class TestDefaultRounding(MappingContract, LimitsAndSizesContract, TagsContract, AtomicContract):

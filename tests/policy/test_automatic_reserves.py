@@ -14,8 +14,8 @@ from hypothesis import strategies as st
 from fairshare_cache import ReservedCache
 from fairshare_cache._policy import marking
 
-from .audit import audit
-from .support import Value, fill, held, request
+from ..audit import audit
+from ..support import Value, fill, held, request
 
 MAXSIZE = 400
 

@@ -13,8 +13,8 @@ from hypothesis.stateful import RuleBasedStateMachine, initialize, invariant, ru
 from fairshare_cache import Cause, NoRoomError, ReservedCache
 from fairshare_cache._core.keys import Pin
 
-from .audit import audit
-from .fickle import CHANGES, Proxy, Row
+from ..audit import audit
+from ..fickle import CHANGES, Proxy, Row
 
 tenants = st.sampled_from("abcd")
 keys = st.tuples(tenants, st.integers(0, 5))

@@ -20,8 +20,8 @@ from django.utils import translation
 
 from fairshare_cache import reserved_cache
 
-from ..decorator.worlds import eventually
-from ..support import PATIENCE, Clock
+from ...support import PATIENCE, Clock
+from ..worlds import eventually
 from .tools import settle, settle_async
 
 TENANTS = "django_tenants.postgresql_backend"

@@ -14,10 +14,10 @@ import pytest
 from fairshare_cache import NoRoomError, ReservedCache, reserved_cache
 from fairshare_cache._local import recording, roster
 
-from .audit import audit
-from .fickle import Proxy, Row
-from .interrupts import Interrupt, Interrupts, Places, SoftLimit, everywhere
-from .support import PATIENCE, Clock, fill, in_child, in_thread
+from ..audit import audit
+from ..fickle import Proxy, Row
+from ..interrupts import Interrupt, Interrupts, Places, SoftLimit, everywhere
+from ..support import PATIENCE, Clock, fill, in_child, in_thread
 
 pytestmark = pytest.mark.unaudited  # each test audits its many caches as it goes
 

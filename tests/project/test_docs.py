@@ -9,7 +9,7 @@ import sys
 
 import pytest
 
-from .service import ROOT
+from ..service import ROOT
 
 PAGES = sorted([*ROOT.glob("*.md"), *ROOT.glob("docs/*.md")])
 

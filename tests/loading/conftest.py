@@ -1,0 +1,1 @@
+from ..decorator.conftest import cached  # noqa: F401
