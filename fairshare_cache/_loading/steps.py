@@ -100,6 +100,24 @@ def signal_for(loop: Any) -> Signal:
     return _AsyncioSignal(loop) if is_asyncio(loop) else _TrioSignal(loop)
 
 
+class Pause(Signal):
+    """A sleep, for steps that do not know whether a thread or a task is carrying them out."""
+
+    def __init__(self, seconds: float) -> None:
+        self.timeout = seconds
+
+    def wait(self) -> bool:
+        return self._signal(None).wait()
+
+    async def wait_async(self) -> bool:
+        return await self._signal(running_loop()).wait_async()
+
+    def _signal(self, loop: Any) -> Signal:
+        signal = signal_for(loop)
+        signal.timeout = self.timeout
+        return signal
+
+
 class _ThreadSignal(Signal):
     def __init__(self) -> None:
         self._gate = threading.Lock()

@@ -63,7 +63,7 @@ class Bulk:
             cursor = None
             while cursor != b"":
                 _, cursor, count = yield from self._server.call(
-                    "clear", shard, cursor or b"", prefix, name, function
+                    "clear", shard, cursor or b"", prefix, name, function, tenant=name
                 )
             left.append(count)
         return left
@@ -76,7 +76,7 @@ class Bulk:
             cursor = None
             while cursor != b"":
                 _, cursor, count = yield from call_once(
-                    self._server, "invalidate_tag", shard, cursor or b"", *selection
+                    self._server, "invalidate_tag", shard, cursor or b"", *selection, tenant=selection[-1]
                 )
                 removed += count
         return removed
@@ -93,7 +93,8 @@ class Bulk:
     def _page(
         self, shard: int, cursor: bytes, tenant: Hashable, *, with_values: bool
     ) -> Steps[tuple[bytes, list[tuple[Any, Any]]]]:
-        _, cursor, rows = yield from self._server.call("scan", shard, cursor, *self._selection(tenant))
+        prefix, name = self._selection(tenant)
+        _, cursor, rows = yield from self._server.call("scan", shard, cursor, prefix, name, tenant=name)
         return cursor, self._pairs(rows, with_values=with_values)
 
     def _selection(self, tenant: Hashable) -> tuple[bytes, bytes]:

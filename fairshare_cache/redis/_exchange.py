@@ -87,7 +87,7 @@ class Exchange:
         return reply
 
     async def _run_script(self, request: Request) -> Any:
-        script, _, arguments = request
+        script, arguments = request.script, request.arguments
         execute, is_probe = self._connections.execute, script is _PROBE
         try:
             return await execute(("EVALSHA", script.sha, *arguments), is_probe=is_probe)

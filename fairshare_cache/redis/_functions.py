@@ -211,7 +211,14 @@ class RedisEntries(Entries):
         ticket.token = token = os.urandom(8)
         try:
             reply = yield from self._server.call(
-                operation, address.shard, address.id, address.tenant, token, seconds, *arguments
+                operation,
+                address.shard,
+                address.id,
+                address.tenant,
+                token,
+                seconds,
+                *arguments,
+                tenant=address.tenant,
             )
         except NotTriedError:
             ticket.token = None
@@ -262,7 +269,7 @@ class RedisEntries(Entries):
             # Sent only now, so that hits pay nothing. An invalidation before this is before the body too.
             tags = tag_digests(ticket.tags)
             yield from self._server.call(
-                "renew", address.shard, address.id, token, self._leases.argument, tags
+                "renew", address.shard, address.id, token, self._leases.argument, tags, tenant=address.tenant
             )
         self._leases.renewer.start(token, lambda: self._renew(ticket, token))
 

@@ -37,4 +37,8 @@ class Leases:
     def tell(self, operation: str, address: Address, *arguments: bytes) -> Steps[Any]:
         """Send what needs no answer: if it is lost, the lease runs out."""
         with contextlib.suppress(RedisError, LayoutError):
-            return (yield from self.server.call(operation, address.shard, address.id, *arguments))
+            return (
+                yield from self.server.call(
+                    operation, address.shard, address.id, *arguments, tenant=address.tenant
+                )
+            )

@@ -21,7 +21,9 @@ SECONDS_KEPT: Final = 600  # as in receipts.lua
 _idle: dict[int, list[tuple[bytes, int]]] = {}
 
 
-def call_once(server: Server, operation: str, shard: int, *arguments: bytes) -> Steps[Any]:
+def call_once(
+    server: Server, operation: str, shard: int, *arguments: bytes, tenant: bytes = b""
+) -> Steps[Any]:
     """Like `Server.call`, with a stamp as the last argument. A sender that fails is not used again."""
     idle = _idle.setdefault(os.getpid(), [])
     try:
@@ -30,7 +32,7 @@ def call_once(server: Server, operation: str, shard: int, *arguments: bytes) -> 
         sender, number = os.urandom(8), 0
     # The nonce keeps even a process that was cloned with its senders from getting another's reply.
     stamp, sent = struct.pack(">8sd8s", sender, number + 1, os.urandom(8)), monotonic()
-    reply = yield from server.call(operation, shard, *arguments, stamp)
+    reply = yield from server.call(operation, shard, *arguments, stamp, tenant=tenant)
     if reply[0] == b"lost" or monotonic() - sent > SECONDS_KEPT:
         error = redis.ConnectionError(
             f"the answer to a request of the cache {server.layout.name!r} was lost on its way from Redis. "

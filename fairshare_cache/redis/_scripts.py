@@ -28,10 +28,11 @@ class Request(NamedTuple):
     script: Script
     shard: int
     arguments: tuple[bytes, ...]
+    tenant: bytes = b""  # encoded. It is whose turn at a connection the request takes
 
 
-def request(operation: str, layout: Placement, shard: int, *arguments: bytes) -> Request:
-    return Request(SCRIPTS[operation], shard, (b"2", *layout.keys[shard], layout.label, *arguments))
+def request(operation: str, layout: Placement, shard: int, *arguments: bytes, tenant: bytes = b"") -> Request:
+    return Request(SCRIPTS[operation], shard, (b"2", *layout.keys[shard], layout.label, *arguments), tenant)
 
 
 def _read(folder: Traversable, prefix: str = "") -> dict[str, str]:

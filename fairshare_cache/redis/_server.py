@@ -44,12 +44,12 @@ class Server:
         self._random = _unseeded if seed is None else random.Random(seed)
         self._checked_memory_policy = False
 
-    def call(self, operation: str, shard: int, *arguments: bytes) -> Steps[Any]:
+    def call(self, operation: str, shard: int, *arguments: bytes, tenant: bytes = b"") -> Steps[Any]:
         """Run a script, opening the cache first if the shard is not open."""
         if not self.settings.revision:
             yield from self.open()
         for _ in range(_MOST_REOPENINGS):
-            reply = yield self._request(operation, shard, self.settings.revision, *arguments)
+            reply = yield self._request(operation, shard, self.settings.revision, *arguments, tenant=tenant)
             if type(reply) is bytes or reply[0] not in (b"unopened", b"damaged"):
                 return reply
             self._note_damage(reply)
@@ -167,6 +167,10 @@ class Server:
             cause = reply[1].decode(errors="replace")
             self.health.warn("damage", "A shard of the cache %r was damaged, and starts empty: %s", cause)
 
-    def _request(self, operation: str, shard: int, revision: int, *arguments: bytes) -> Request:
+    def _request(
+        self, operation: str, shard: int, revision: int, *arguments: bytes, tenant: bytes = b""
+    ) -> Request:
         seed = self._random.getrandbits(31) % 2147483646 + 1
-        return request(operation, self.layout, shard, b"%d" % revision, b"%d" % seed, *arguments)
+        return request(
+            operation, self.layout, shard, b"%d" % revision, b"%d" % seed, *arguments, tenant=tenant
+        )

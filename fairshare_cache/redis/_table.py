@@ -2,6 +2,7 @@
 
 import functools
 import hashlib
+import os
 from collections.abc import Callable, Hashable
 from typing import Any, Final, Literal
 
@@ -13,6 +14,7 @@ from .._core.lifetimes import CheckedLifetime, checked_lifetime, computed_lifeti
 from .._core.mapping import UNSET
 from .._core.shares import measured
 from .._core.tags import checked_tags
+from .._loading.steps import Pause
 from ._encoding import decode
 from ._keys import UNKEYABLE, Keys
 from ._layout import LONGEST_VALUE, Address, tag_digests
@@ -25,6 +27,8 @@ from ._weighing import Scales, is_time_to_weigh
 
 STORED_BYTES: Final = "bytes"
 LONGEST_UNASKED: Final = 2**20  # a longer value is sent only once the server has said that it would store it
+FIRST_PAUSE: Final = 0.01  # in seconds, at most, after `modify` has lost a race
+LONGEST_PAUSE: Final = 0.1
 
 
 class Table:
@@ -47,10 +51,43 @@ class Table:
         self._scales = Scales(server)
 
     def get(self, key: object) -> Steps[Any]:
-        if key is UNSET:
+        return self._get(None if key is UNSET else self.keys.address(key))
+
+    def get_many(self, keys: list[object]) -> Steps[list[Any]]:
+        """Return a value for each key, in order."""
+        values = []
+        for address in [None if key is UNSET else self.keys.address(key) for key in keys]:
+            values.append((yield from self._get(address)))
+        return values
+
+    def set_many(self, pairs: list[tuple[object, object]], ttl: object, tags: object) -> Steps[list[int]]:
+        """Return the positions of those that had no room, in order. All are packed before any is sent."""
+        lifetime, digests = self._lifetime(ttl), tag_digests(checked_tags(tags))
+        stores = []
+        for key, value in pairs:
+            address = self.keys.address(key)
+            stores.append((address, self.pack(address, key, value, lifetime)))
+        refused = []
+        for position, (address, packed) in enumerate(stores):
+            try:
+                yield from self.store(address, packed, tags=digests)
+            except NoRoomError:
+                refused.append(position)
+        return refused
+
+    def delete_many(self, keys: list[object]) -> Steps[int]:
+        """Return how many were present."""
+        present = 0
+        for address in [self.keys.address(key) for key in keys if key is not UNSET]:
+            present += (yield from self.take(address))[0] == b"present"
+        return present
+
+    def _get(self, address: Address | None) -> Steps[Any]:
+        if address is None:
             return UNSET
-        address = self.keys.address(key)
-        reply = yield from self.server.call("get", address.shard, address.id, address.tenant)
+        reply = yield from self.server.call(
+            "get", address.shard, address.id, address.tenant, tenant=address.tenant
+        )
         if type(reply) is not bytes:
             return UNSET
         try:
@@ -83,7 +120,13 @@ class Table:
                 return False
             seconds = _seconds(lifetime, key, value)
             reply = yield from call_once(
-                self.server, "touch", address.shard, address.id, _fingerprint(sealed), seconds
+                self.server,
+                "touch",
+                address.shard,
+                address.id,
+                _fingerprint(sealed),
+                seconds,
+                tenant=address.tenant,
             )
             if reply[0] == b"done":
                 return True
@@ -91,7 +134,7 @@ class Table:
     def modify(self, key: object, function: Callable[[Any], Any]) -> Steps[Any]:
         if key is UNSET:
             return UNSET
-        address = self.keys.address(key)
+        address, longest_pause = self.keys.address(key), FIRST_PAUSE
         while True:
             value, sealed = yield from self._peek(address)
             if value is UNSET:
@@ -100,6 +143,9 @@ class Table:
             packed = self.pack(address, key, value, None)
             if (yield from self.store(address, packed, b"unchanged", _fingerprint(sealed)))[0] == b"stored":
                 return value
+            # Rivals that all tried again at once would mostly lose again.
+            yield Pause(longest_pause * os.urandom(1)[0] / 255)
+            longest_pause = min(2 * longest_pause, LONGEST_PAUSE)
 
     def setdefault(self, key: object, default: object) -> Steps[Any]:
         value = yield from self.get(key)
@@ -125,7 +171,7 @@ class Table:
     def take(self, address: Address, wanted: bytes = b"") -> Steps[Any]:
         """Remove an entry, and return the reply of take.lua."""
         self.uncached.void(address.id)
-        return call_once(self.server, "take", address.shard, address.id, wanted)
+        return call_once(self.server, "take", address.shard, address.id, wanted, tenant=address.tenant)
 
     def pack(
         self, address: Address, key: object, value: object, ttl: CheckedLifetime, edition: bytes = b""
@@ -169,6 +215,7 @@ class Table:
                     seconds,
                     attempt,
                     *options,
+                    tenant=address.tenant,
                 )
             except OutOfMemoryError:
                 # Stores are what drops expired entries, and a full server refuses them.
@@ -189,7 +236,13 @@ class Table:
     def discard(self, address: Address, sealed: bytes, error: Exception, *counting: bytes) -> Steps[None]:
         self.report(error)
         yield from self.server.call(
-            "discard", address.shard, address.id, address.tenant, _fingerprint(sealed), *counting
+            "discard",
+            address.shard,
+            address.id,
+            address.tenant,
+            _fingerprint(sealed),
+            *counting,
+            tenant=address.tenant,
         )
 
     def report(self, error: Exception) -> None:
@@ -202,7 +255,7 @@ class Table:
         return self.ttl if ttl is UNSET else checked_lifetime(ttl)
 
     def _peek(self, address: Address) -> Steps[tuple[Any, bytes]]:
-        found, sealed = yield from self.server.call("peek", address.shard, address.id)
+        found, sealed = yield from self.server.call("peek", address.shard, address.id, tenant=address.tenant)
         return self._value(address.id, sealed) if found == b"present" else UNSET, sealed
 
     def _store_if_absent(self, address: Address, packed: tuple[bytes, ...], tags: bytes = b"") -> Steps[Any]:

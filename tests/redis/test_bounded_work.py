@@ -18,18 +18,18 @@ def stop_after(cache, operation, count):
     """Make a cache die, as its process might, in place of its next call to a script but `count`."""
     call = cache._server.call
 
-    def dying(name, *arguments):
+    def dying(name, *arguments, **options):
         nonlocal count
         count -= name == operation
         if count < 0:
             raise SystemExit
-        return call(name, *arguments)
+        return call(name, *arguments, **options)
 
     cache._server.call = dying
 
 
 def most_commands_in_a_script(cache, server, action):
-    send, most = cache._driver._send, 0
+    send, most = cache._driver.send, 0
 
     def counting(request: Request, optional):
         nonlocal most
@@ -38,9 +38,9 @@ def most_commands_in_a_script(cache, server, action):
         most = max(most, server.admin.info("stats")["total_commands_processed"] - before)
         return reply
 
-    cache._driver._send = counting
+    cache._driver.send = counting
     action()
-    del cache._driver._send
+    del cache._driver.send
     return most
 
 

@@ -99,13 +99,13 @@ def test_a_hit_that_is_taken_back_invents_no_hits(make):
     scrape = scraper(cache)
     cache["a", 0] = 1
     [cache["a", 0] for _ in range(50)]
-    send, seen = stranger._driver._send, []
+    send, seen = stranger._driver.send, []
 
     def scraping(request, optional):
         seen.append(scrape()["hits_total"])
         return send(request, optional)
 
-    stranger._driver._send = scraping
+    stranger._driver.send = scraping
     assert stranger.get(("a", 0)) is None
     assert max(seen) == scrape()["hits_total"] <= 51
 
