@@ -49,8 +49,11 @@ _MAX_LABEL_LENGTH = 128
 _LIFETIME_LABELS_PER_PLACE = 10
 # Added to a scrape's lookups, so that a stray request to an idle cache is no large share.
 _BACKGROUND_LOOKUPS = 100
+# Two may be the lasting collectors of two registries.
+_SUSPICIOUS_FIRST_SCRAPES = 3
 
 _logger = logging.getLogger("fairshare_cache")
+_first_scrapes_in_a_row: Counter[str] = Counter()  # by prefix, since an observer may be new each time too
 
 
 class _HasStats(Protocol):
@@ -102,6 +105,7 @@ class ReservedCacheCollector(Collector):
         self._prefix = f"fairshare_cache_{re.sub(r'[^a-zA-Z0-9]', '_', name)}" if name else "fairshare_cache"
         self._places = _Places(max_tenants)
         self._lock = threading.Lock()
+        self._is_new = True
         self._last_total = Stats()
         self._last_tenants: Mapping[Hashable, Stats] = {}
         # Sums of increases, because the cache may forget a tenant and count it from 0 again.
@@ -133,6 +137,8 @@ class ReservedCacheCollector(Collector):
                 _logger.warning("No statistics for the cache %r in this scrape: %r", self._name, error)
                 return []
             series = self._advance(total, tenants)
+            is_first, self._is_new = self._is_new, False
+        _warn_if_always_new(self._prefix, is_first and OTHER_TENANTS in series and len(series) > 1)
         families = self._empty_families()
         for label, values in series.items():
             for field, family in families.items():
@@ -200,6 +206,18 @@ class _Places:
     def _may_hold(self, label: str) -> bool:
         has_spare_labels = len(self._ever_held) < _LIFETIME_LABELS_PER_PLACE * self._count
         return label != OTHER_TENANTS and (has_spare_labels or label in self._ever_held)
+
+
+def _warn_if_always_new(prefix: str, is_first_split: bool) -> None:
+    """A collector's first scrape splits the tenants afresh, and so moves whole counts between series."""
+    _first_scrapes_in_a_row[prefix] = _first_scrapes_in_a_row[prefix] + 1 if is_first_split else 0
+    if _first_scrapes_in_a_row[prefix] == _SUSPICIOUS_FIRST_SCRAPES:
+        _logger.warning(
+            "A new collector of %s is made for each scrape, so the counters of %s can jump and fall, "
+            "which shows as traffic that did not happen. Make one collector, and keep it",
+            prefix,
+            OTHER_TENANTS,
+        )
 
 
 def _prominence(increases: Mapping[str, Counter[str]], levels: Mapping[str, Counter[str]]) -> Counter[str]:

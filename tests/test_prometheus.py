@@ -188,6 +188,24 @@ def test_a_cache_that_is_down_fails_neither_registration_nor_the_scrape(caplog):
     assert "refused" in caplog.text
 
 
+@pytest.mark.parametrize(
+    ("collectors", "max_tenants", "warnings"), [(6, 1, 1), (2, 1, 0), (1, 1, 0), (6, 0, 0), (6, 2, 0)]
+)
+def test_a_new_collector_for_each_scrape_is_warned_of_if_counts_can_move(
+    caplog, collectors, max_tenants, warnings
+):
+    def same_cache_by_another_object():
+        cache = Scripted()
+        cache.total, cache.tenants = Stats(hits=6), {"a": Stats(hits=1), "b": Stats(hits=5)}
+        return cache
+
+    options = {"name": f"by {collectors} of {max_tenants}", "max_tenants": max_tenants}
+    registries = [registered(same_cache_by_another_object(), **options) for _ in range(collectors)]
+    for turn in range(6):
+        scrape(registries[turn % collectors])
+    assert caplog.text.count("Make one collector, and keep it") == warnings
+
+
 def test_mistakes_are_named():
     class Awaited(Scripted):
         async def tenant_stats(self):
