@@ -7,8 +7,7 @@ except ImportError as error:
         'fairshare_cache.redis needs the redis extra. In a clone, run: pip install ".[redis]"'
     ) from error
 
-from ._async_cache import AsyncRedisReservedCache, AsyncRedisTenantView
-from ._cache import RedisReservedCache, RedisTenantView
+from ._cache import AsyncRedisReservedCache, AsyncRedisTenantView, RedisReservedCache, RedisTenantView
 from ._health import HealthReport
 from ._layout import LaterLayoutError, LayoutError
 from ._observer import AsyncRedisObserver, RedisObserver

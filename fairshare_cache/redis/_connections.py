@@ -19,6 +19,7 @@ import sys
 import weakref
 from abc import ABC, abstractmethod
 from collections.abc import Awaitable, Callable, Hashable
+from traceback import walk_tb
 from typing import Any, Final
 
 import redis
@@ -27,8 +28,8 @@ from redis.backoff import NoBackoff
 from redis.exceptions import RedisClusterException
 from redis.retry import Retry
 
+from .._core.errors import is_from_signal_handler
 from .._core.mapping import UNSET
-from ._blame import interrupt_behind, may_leave_a_reply, providers_fault
 from ._health import LONGEST_PROBE, logger
 from ._turns import Turns
 
@@ -48,6 +49,8 @@ _PLAIN_POOLS: Final = (
     redis.asyncio.ConnectionPool,
     redis.asyncio.BlockingConnectionPool,
 )
+_PROVIDERS_METHODS: Final = ("get_credentials", "get_credentials_async")
+_GREENLET_LIBRARIES: Final = ("gevent", "greenlet", "eventlet")
 _LOOKALIKES: Final = {
     "fakeredis": "its Lua lacks struct and cmsgpack. Test with a ReservedCache, or with a real server",
     "valkey": "its errors are not redis-py's. Use a redis-py client, which works with Valkey servers too",
@@ -206,9 +209,9 @@ class SyncConnections(Connections):
             return (self._second or self._client).execute_command(*command, **_RAW)
         except BaseException as error:
             interrupt = interrupt_behind(error, callers_own)
-            if self._second is None and may_leave_a_reply(interrupt or error):
+            if self._second is None and _may_leave_a_reply(interrupt or error):
                 await self.drop_idle(_key_in(command))
-            if (instead := interrupt or providers_fault(error)) is None:
+            if (instead := interrupt or _providers_fault(error)) is None:
                 raise
         raise instead
 
@@ -271,7 +274,7 @@ class AsyncConnections(Connections):
         except Exception as error:
             if task.cancelling() > cancellations:
                 await _cancel_after_all()
-            if (fault := providers_fault(error)) is None:
+            if (fault := _providers_fault(error)) is None:
                 raise
             await self.drop_idle(_key_in(command))  # an older redis-py keeps it, though it never logged in
             raise fault from error
@@ -323,6 +326,35 @@ class AsyncConnections(Connections):
         if self.is_cluster:
             return int(self._client.get_connection_kwargs()["max_connections"])
         return getattr(self._pool, "max_connections", 2 * MOST_TASKS)
+
+
+# Whose an exception is, when it comes out of redis-py: its type does not say, but its traceback does.
+
+
+def interrupt_behind(error: BaseException, callers_own: BaseException | None) -> BaseException | None:
+    """What a signal handler raised. redis-py takes a handler's `TimeoutError` for the socket's."""
+    link: BaseException | None = error
+    while link is not None and link is not callers_own:
+        if is_from_signal_handler(link):
+            return link
+        link = link.__context__
+    return None
+
+
+def _providers_fault(error: BaseException) -> redis.RedisError | None:
+    """The fault to report, if the error is a credential provider's."""
+    names = (frame.f_code.co_name for frame, _ in walk_tb(error.__traceback__))
+    if not isinstance(error, Exception) or not any(name in _PROVIDERS_METHODS for name in names):
+        return None
+    fault = redis.AuthenticationError(f"the credential provider raised {type(error).__name__}: {error}")
+    fault.__cause__ = error
+    return fault
+
+
+def _may_leave_a_reply(error: BaseException) -> bool:
+    """redis-py cleans up after its own errors, and wherever it waits, which is where greenlets stop."""
+    library = type(error).__module__.partition(".")[0]
+    return library != "redis" and library not in _GREENLET_LIBRARIES
 
 
 async def _cancel_after_all() -> None:

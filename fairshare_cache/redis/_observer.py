@@ -7,8 +7,7 @@ from .._core.backend import Steps
 from .._core.stats import Stats
 from .._loading.steps import run_async
 from . import _statistics
-from ._async_driver import AsyncDriver
-from ._driver import SyncDriver
+from ._driver import AsyncDriver, SyncDriver
 from ._health import HealthReport
 from ._layout import LayoutError, Placement
 from ._scripts import request

@@ -4,7 +4,7 @@ from django.contrib.sessions.backends.cache import SessionStore
 from django.test import Client
 
 from fairshare_cache.django import _backend
-from fairshare_cache.redis import _connections, _exchange, _health
+from fairshare_cache.redis import _connections, _driver, _health
 
 from ..support import PATIENCE, in_thread
 from .site import acting_as
@@ -14,7 +14,7 @@ pytestmark = pytest.mark.parametrize("location", ["redis"], indirect=True)
 
 @pytest.mark.parametrize("fault", ["stopped", "hung"])
 def test_pages_are_served_without_waiting_and_deletes_raise(configure, server, clock, monkeypatch, fault):
-    monkeypatch.setattr(_exchange, "WAIT_FOR_PROBE", PATIENCE)
+    monkeypatch.setattr(_driver, "WAIT_FOR_PROBE", PATIENCE)
     monkeypatch.setattr(_health, "monotonic", clock)
     cache = configure(TIMEOUT=0.5)
     before = cache.cache.health().errors

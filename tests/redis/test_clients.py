@@ -17,7 +17,7 @@ from opentelemetry.sdk.trace.export import SimpleSpanProcessor
 from opentelemetry.sdk.trace.export.in_memory_span_exporter import InMemorySpanExporter
 
 from fairshare_cache import reserved_cache
-from fairshare_cache.redis import AsyncRedisReservedCache, RedisReservedCache, _exchange
+from fairshare_cache.redis import AsyncRedisReservedCache, RedisReservedCache, _driver
 
 from ..support import PATIENCE, in_child, in_thread, together
 from .servers import HOST, Relay, Server, wait_until
@@ -96,7 +96,7 @@ def test_close_closes_the_caches_connections_only(make, server):
 @pytest.fixture(params=["sync", "async"])
 async def relayed(request, server, monkeypatch):
     """A relay to the server, and a cache and a function behind it."""
-    monkeypatch.setattr(_exchange, "WAIT_FOR_PROBE", PATIENCE)
+    monkeypatch.setattr(_driver, "WAIT_FOR_PROBE", PATIENCE)
     kinds = {"sync": (redis, RedisReservedCache), "async": (redis.asyncio, AsyncRedisReservedCache)}
     library, kind = kinds[request.param]
     with Relay(server.port) as relay:

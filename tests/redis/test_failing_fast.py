@@ -3,14 +3,14 @@ import inspect
 import pytest
 import redis
 
-from fairshare_cache.redis import _exchange, _health
+from fairshare_cache.redis import _driver, _health
 
 from ..support import PATIENCE
 
 
 @pytest.mark.parametrize("kind", ["make", "make_async"])
 async def test_only_removals_try_a_server_that_is_down(make, make_async, server, clock, monkeypatch, kind):
-    monkeypatch.setattr(_exchange, "WAIT_FOR_PROBE", PATIENCE)
+    monkeypatch.setattr(_driver, "WAIT_FOR_PROBE", PATIENCE)
     monkeypatch.setattr(_health, "monotonic", clock)
     cache = {"make": make, "make_async": make_async}[kind](fail_fast=True, timeout=0.5)
     view, before = cache.for_tenant("acme"), cache.health().errors

@@ -6,7 +6,7 @@ import pytest
 import redis
 
 from fairshare_cache import reserved_cache
-from fairshare_cache.redis import _connections, _exchange, _health
+from fairshare_cache.redis import _connections, _driver, _health
 
 from ..loads import waiters
 from ..support import PATIENCE, Clock, fill, held, in_thread
@@ -18,7 +18,7 @@ from .tools import Gate
 @pytest.fixture
 def probe_clock(monkeypatch):
     """The clock by which probes are due. The caller that starts one waits until it has ended."""
-    monkeypatch.setattr(_exchange, "WAIT_FOR_PROBE", PATIENCE)
+    monkeypatch.setattr(_driver, "WAIT_FOR_PROBE", PATIENCE)
     monkeypatch.setattr(_health, "monotonic", clock := Clock())
     return clock
 
@@ -70,7 +70,7 @@ async def test_tasks_compute_while_the_server_is_away(
 
 
 def test_callers_do_not_wait_for_a_probe_and_outlast_one_that_is_lost(make, server, probe_clock, monkeypatch):
-    monkeypatch.setattr(_exchange, "WAIT_FOR_PROBE", 0)
+    monkeypatch.setattr(_driver, "WAIT_FOR_PROBE", 0)
     cache, gate = make(), Gate()
     load = reserved_cache(cache=cache, name="load")(lambda key: key)
     with server.stopped():
@@ -79,7 +79,7 @@ def test_callers_do_not_wait_for_a_probe_and_outlast_one_that_is_lost(make, serv
     async def stuck(*_):
         gate.hold()
 
-    monkeypatch.setattr(cache._driver._exchange, "_probe", stuck)
+    monkeypatch.setattr(cache._driver, "_probe", stuck)
     try:
         load(0)
         gate.wait()

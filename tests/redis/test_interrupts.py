@@ -170,7 +170,7 @@ def test_an_interrupt_does_not_stop_the_probes(make, server, monkeypatch):
             return cache.get("key", True)
 
     def in_the_breaker(code):
-        return code.co_filename.endswith(("_exchange.py", "_health.py"))
+        return code.co_filename.endswith(("_driver.py", "_health.py"))
 
     for interrupt in everywhere(repeats=1, watches=in_the_breaker):
         cache.close()
