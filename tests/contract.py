@@ -1,5 +1,6 @@
 """What every back end's mapping must do. Subclass these, and supply a `make(maxsize, **options)` fixture."""
 
+import itertools
 import math
 import random
 from contextvars import ContextVar
@@ -8,6 +9,7 @@ import cachetools
 import pytest
 
 from fairshare_cache import SHARED, NoRoomError, TenantError
+from fairshare_cache._core import batches
 from fairshare_cache._core.tags import MOST_TAGS
 
 from .support import fill, held
@@ -480,3 +482,94 @@ class AtomicContract:
     def rival(self, cache):
         """What to change the cache through from within one of its own operations."""
         return cache
+
+
+class BatchesContract:
+    """`get_many`, `set_many` and `delete_many`."""
+
+    def test_batches_store_find_and_remove(self, make):
+        cache = make(10)
+        assert cache.set_many({("a", 1): None, ("b", 1): "b", "shared": 0}) == []
+        found = cache.get_many(iter(["shared", ("a", 2), ("a", 1), "shared"]))
+        assert list(found.items()) == [("shared", 0), (("a", 1), None)]
+        stats = cache.tenant_stats()
+        assert [(stats[name].hits, stats[name].misses) for name in ("a", SHARED)] == [(1, 1), (1, 0)]
+        assert cache.delete_many([("a", 1), ("a", 2), "shared", "shared"]) == 2
+        assert (cache.get_many([]), cache.set_many({}), cache.delete_many([])) == ({}, [], 0)
+        assert dict(cache.items()) == {("b", 1): "b"}
+
+    def test_a_views_batches_are_its_tenants(self, make):
+        cache, tenant = make(10), ContextVar("tenant")
+        view = cache.for_tenant(tenant)
+        for name in "ab":
+            tenant.set(name)
+            view.set_many({1: name, name: name})
+        assert view.get_many([1, "a", "b"]) == {1: "b", "b": "b"} and view.delete_many([1, "a"]) == 1
+        shared = cache.for_tenant(SHARED)
+        with pytest.raises(TenantError):
+            shared.set_many({"own": 1, ("a", 1): 1})
+        assert shared.get_many([("a", 1), ("a", "a")]) == {} and shared.delete_many([("a", 1)]) == 0
+        assert dict(cache.items()) == {("a", 1): "a", ("a", "a"): "a", ("b", "b"): "b"}
+
+    def test_a_batch_has_lifetimes_and_tags(self, timed):
+        cache, advance = timed
+        view = cache.for_tenant("a")
+        view.set_many({"default": 0, "replaced": 0})
+        view.set_many({"endless": 0, "too": 0}, ttl=None, tags=iter(["tag"]))
+        view.set_many({"replaced": -1, "short": 5, "long": 50}, ttl=lambda key, value: value)
+        assert sorted(view) == ["default", "endless", "long", "short", "too"]
+        advance(5)
+        assert view.get_many(["short", "long"]) == {"long": 50}
+        advance(95)
+        assert view.delete_many(["default", "long"]) == 0 and view.invalidate_tag("tag") == 2
+
+    def test_keys_with_no_room_are_returned_and_keep_their_old_values(self, make):
+        cache = make(10, getsizeof=int, limits={"a": 4})
+        view = cache.for_tenant("a")
+        view["old"] = 1
+        assert view.set_many({"old": 5, "fits": 2, "new": 6}) == ["old", "new"]
+        assert cache.set_many({("b", 1): 11, ("b", 2): 3}) == [("b", 1)]
+        assert dict(cache.items()) == {("a", "old"): 1, ("a", "fits"): 2, ("b", 2): 3}
+        assert cache.stats().refusals == 3
+
+    @pytest.mark.parametrize(
+        ("last", "options", "error"),
+        [
+            ({("a", 2): -1}, {}, ValueError),
+            ({("a", 2): 0}, {"ttl": lambda key, value: 1 / value}, ZeroDivisionError),
+            ({(): 1}, {}, IndexError),
+            ({}, {"ttl": -1}, ValueError),
+            ({}, {"tags": "one"}, TypeError),
+        ],
+        ids=["size", "computed lifetime", "tenant", "ttl", "tags"],
+    )
+    def test_a_bad_batch_stores_nothing(self, make, last, options, error):
+        cache = make(10, getsizeof=int, tenant_of=lambda key: key[0])
+        with pytest.raises(error):
+            cache.set_many({("a", 1): 1} | last, **options)
+        assert len(cache) == 0
+
+    def test_what_is_no_batch_is_refused_whole(self, make, monkeypatch):
+        monkeypatch.setattr(batches, "MOST_IN_A_BATCH", 3)
+        cache = make(10)
+        for target in cache, cache.for_tenant("a"):
+            target.set_many(dict.fromkeys(range(3)))
+            for method in target.get_many, target.delete_many:
+                for keys in "key", b"key", 0, [0, []]:
+                    with pytest.raises(TypeError):
+                        method(keys)
+                with pytest.raises(ValueError, match="3 items at most"):
+                    method(itertools.repeat(0))
+            with pytest.raises(ValueError, match="3 items at most"):
+                target.set_many(dict.fromkeys(range(4)))
+            with pytest.raises(TypeError, match="takes a mapping"):
+                target.set_many([(3, 3)])
+        assert (len(cache), cache.stats().hits) == (6, 0)
+
+    def test_a_big_batch_is_a_flood_like_any_other(self, make):
+        cache = make(10, reserves={"quiet": 4})
+        fill(cache, "quiet", 4)
+        loud = cache.for_tenant("loud")
+        assert loud.set_many({key: key for key in range(700)}) == []
+        assert loud.get_many(range(700)) == dict(loud.items()) and loud.delete_many(range(700)) == 6
+        assert held(cache, "quiet") == 4

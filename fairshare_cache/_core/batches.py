@@ -1,10 +1,10 @@
 """Reading the keys or items of a batch, which may be given as any iterable."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from itertools import islice
 from typing import Final
 
-from .mapping import T
+from .mapping import K, T, V
 
 MOST_IN_A_BATCH: Final = 1_000_000
 
@@ -23,3 +23,15 @@ def listed_batch(batch: Iterable[T], name: str) -> list[T]:
             f"a batch may have {MOST_IN_A_BATCH:,} items at most, and {name} has more. Split it into several"
         )
     return listed
+
+
+def distinct_keys(keys: Iterable[K]) -> list[K]:
+    """Those of `get_many` or `delete_many`, in order."""
+    return list(dict.fromkeys(listed_batch(keys, "keys")))
+
+
+def listed_pairs(mapping: Mapping[K, V]) -> list[tuple[K, V]]:
+    """Those of `set_many`."""
+    if not hasattr(mapping, "items"):
+        raise TypeError(f"set_many takes a mapping, not a {type(mapping).__name__}: pass dict(pairs)")
+    return listed_batch(mapping.items(), "the mapping")

@@ -1,10 +1,11 @@
 """One tenant's part of a cache, on any back end."""
 
-from collections.abc import Callable, Hashable, Iterable, Iterator, MutableMapping
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, MutableMapping
 from contextvars import ContextVar
 from typing import Any, overload
 
 from .backend import Entries, Function
+from .batches import distinct_keys, listed_pairs
 from .errors import TenantError
 from .lifetimes import Lifetime
 from .mapping import UNSET, K, LiveItems, LiveValues, T, V
@@ -114,6 +115,21 @@ class TenantView(ViewKeys, MutableMapping[K, V]):
         value: V = self.cache.modify(full_key, function)
         return value
 
+    def get_many(self, keys: Iterable[K]) -> dict[K, V]:
+        """Return a dict of those keys that are present, with their values."""
+        own = self._own_keys(keys)
+        return {own[full_key]: value for full_key, value in self.cache.get_many(own).items()}
+
+    def set_many(self, mapping: Mapping[K, V], *, ttl: Lifetime = UNSET, tags: Iterable[str] = ()) -> list[K]:
+        """Store each value, and return the keys that had no room. A bad key or value stores nothing."""
+        pairs = {self._storable_key(key): (key, value) for key, value in listed_pairs(mapping)}
+        values = {full_key: value for full_key, (_, value) in pairs.items()}
+        return [pairs[full_key][0] for full_key in self.cache.set_many(values, ttl=ttl, tags=tags)]
+
+    def delete_many(self, keys: Iterable[K]) -> int:
+        """Remove the keys, and return how many were present."""
+        return int(self.cache.delete_many(self._own_keys(keys)))
+
     def invalidate_tag(self, tag: str) -> int:
         """Remove the tenant's entries that have the tag, whatever their keys, and return their number."""
         return int(self.cache._invalidate_tag(tag, self.tenant))
@@ -173,6 +189,12 @@ class TenantView(ViewKeys, MutableMapping[K, V]):
 
     def values(self) -> LiveValues[V]:
         return LiveValues(self)
+
+    def _own_keys(self, keys: Iterable[K]) -> dict[Any, K]:
+        """From the cache's key to the view's, for each that is not another tenant's."""
+        return {
+            full_key: key for key in distinct_keys(keys) if (full_key := self._full_key(key)) is not UNSET
+        }
 
     def _peek(self, key: object) -> Any:
         full_key = self._full_key(key)

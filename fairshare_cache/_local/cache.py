@@ -13,10 +13,12 @@ from typing import TYPE_CHECKING, Any, Final, Generic, Literal, Self, overload
 from cachetools import Cache
 
 from .._core.backend import Entries, Function
+from .._core.batches import distinct_keys, listed_pairs
+from .._core.errors import NoRoomError
 from .._core.keys import holds_still, settled, unpinned
-from .._core.lifetimes import CheckedLifetime, Lifetime, checked_lifetime
+from .._core.lifetimes import CheckedLifetime, Lifetime, checked_lifetime, computed_lifetime
 from .._core.mapping import THROUGH_ITEM_METHODS, UNSET, K, LiveItems, LiveValues, T, V
-from .._core.shares import Amount, Shares, plain_number, resolve_shares
+from .._core.shares import Amount, Shares, measured, plain_number, resolve_shares
 from .._core.stats import Cause, Stats
 from .._core.tags import checked_tag, checked_tags
 from .._core.tenancy import tenant_of_key
@@ -194,6 +196,35 @@ class ReservedCache(Items, Cache[K, V], Generic[K, V]):
         if value is UNSET:
             raise KeyError(key)
         return value
+
+    def get_many(self, keys: Iterable[K]) -> dict[K, V]:
+        """Return a dict of those keys that are present, with their values."""
+        get = self.get
+        return {key: value for key in distinct_keys(keys) if (value := get(key, UNSET)) is not UNSET}
+
+    def set_many(self, mapping: Mapping[K, V], *, ttl: Lifetime = UNSET, tags: Iterable[str] = ()) -> list[K]:
+        """Store each value, and return the keys that had no room. A bad key or value stores nothing."""
+        store, lifetime, tags = self._store, self.__lifetime(ttl), checked_tags(tags)
+        checked = []
+        for key, value in listed_pairs(mapping):
+            hash(settled_key := settled(key))
+            tenant = self._owner_of_key(key)
+            if store.getsizeof is not None:
+                measured(store.getsizeof, value)
+            seconds = computed_lifetime(lifetime, settled_key, value) if callable(lifetime) else lifetime
+            checked.append((key, value, tenant, seconds))
+        refused = []
+        for key, value, tenant, seconds in checked:
+            try:
+                store.put(key, value, tenant, seconds, None, tags)
+            except NoRoomError:
+                refused.append(key)
+        return refused
+
+    def delete_many(self, keys: Iterable[K]) -> int:
+        """Remove the keys, and return how many were present."""
+        absent = object()
+        return sum([self.pop(key, absent) is not absent for key in distinct_keys(keys)])
 
     def invalidate_tag(self, tag: str) -> int:
         """Remove every tenant's entries that have the tag, and return their number."""

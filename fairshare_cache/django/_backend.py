@@ -1,8 +1,9 @@
 """Django's cache API, over the public interface of either cache."""
 
 import contextlib
+import itertools
 import warnings
-from collections.abc import Hashable, Iterable, Mapping
+from collections.abc import Hashable, Iterable, Iterator, Mapping
 from time import monotonic
 from typing import Any, Final, TypeAlias
 
@@ -75,6 +76,20 @@ class ReservedCacheBackend(BaseCache):
             return default
         return default if stored is _ABSENT else self._storage.loads(stored)
 
+    def get_many(self, keys: Iterable[Any], version: int | None = None) -> dict[Any, Any]:
+        (asked, pairs), storage = itertools.tee(self._keys(keys, version)), self._storage
+        try:
+            found = self.cache.get_many(full_key for _, full_key in asked)
+        except storage.outages:
+            found = {}
+        values = {}
+        for key, full_key in pairs:
+            if _is_page(key):
+                storage.page_reader.set(full_key[0])
+            if full_key in found:
+                values[key] = storage.loads(found[full_key])
+        return values
+
     def has_key(self, key: Any, version: int | None = None) -> bool:
         full_key = self._key(key, version)
         try:
@@ -91,12 +106,29 @@ class ReservedCacheBackend(BaseCache):
         *,
         tags: Iterable[str] = (),
     ) -> None:
-        self._store(key, value, timeout, version, tags)
+        full_key = self._key(key, version)
+        if self._may_store(key, full_key):
+            try:
+                self.cache.set(full_key, self._storage.dumps(value), ttl=self._ttl(timeout), tags=tags)
+            except self._storage.refusals:
+                self._remove_outdated([full_key])
 
     def set_many(
         self, data: Mapping[Any, Any], timeout: Any = DEFAULT_TIMEOUT, version: int | None = None
     ) -> list[Any]:
-        return [key for key, value in data.items() if not self._store(key, value, timeout, version, ())]
+        pairs, storage = list(self._keys(data, version)), self._storage
+        values = {
+            full_key: storage.dumps(value)
+            for (key, full_key), (_, value) in zip(pairs, data.items(), strict=True)
+            if self._may_store(key, full_key)
+        }
+        try:
+            refused = self.cache.set_many(values, ttl=self._ttl(timeout))
+        except storage.outages:  # there is no telling which were stored
+            refused = list(values)
+        self._remove_outdated(refused)
+        stored = values.keys() - refused
+        return [key for key, full_key in pairs if full_key not in stored]
 
     def add(
         self,
@@ -144,6 +176,9 @@ class ReservedCacheBackend(BaseCache):
             return False
         return True
 
+    def delete_many(self, keys: Iterable[Any], version: int | None = None) -> None:
+        self.cache.delete_many(full_key for _, full_key in self._keys(keys, version))
+
     def clear(self) -> None:
         """Remove every tenant's entries."""
         self.cache.clear()
@@ -189,6 +224,9 @@ class ReservedCacheBackend(BaseCache):
     async def aget_many(self, keys: Iterable[Any], version: int | None = None) -> dict[Any, Any]:
         return await sync_to_async(self.get_many)(keys, version)
 
+    async def adelete_many(self, keys: Iterable[Any], version: int | None = None) -> None:
+        await sync_to_async(self.delete_many)(keys, version)
+
     async def ahas_key(self, key: Any, version: int | None = None) -> bool:
         return await sync_to_async(self.has_key)(key, version)
 
@@ -204,6 +242,14 @@ class ReservedCacheBackend(BaseCache):
     def _key(self, key: Any, version: int | None) -> Key:
         return self._tenant(), self.make_and_validate_key(key, version=version)
 
+    def _keys(self, keys: Iterable[Any], version: int | None) -> Iterator[tuple[Any, Key]]:
+        """Each key, and the cache's for it. They are not listed, so that the cache can refuse too many."""
+        tenant = None
+        for key in keys:
+            if tenant is None:
+                tenant = self._tenant()
+            yield key, (tenant, self.make_and_validate_key(key, version=version))
+
     def _ttl(self, timeout: Any) -> Any:
         if timeout is DEFAULT_TIMEOUT:
             timeout = self.default_timeout
@@ -211,9 +257,8 @@ class ReservedCacheBackend(BaseCache):
         is_number = hasattr(timeout, "__float__") or isinstance(timeout, str | bytes)
         return max(float(timeout), 0) if is_number else timeout
 
-    def _store(self, key: Any, value: Any, timeout: Any, version: int | None, tags: Iterable[str]) -> bool:
-        full_key, storage = self._key(key, version), self._storage
-        if _is_page(key) and storage.page_reader.get(full_key[0]) != full_key[0]:
+    def _may_store(self, key: Any, full_key: Key) -> bool:
+        if _is_page(key) and self._storage.page_reader.get(full_key[0]) != full_key[0]:
             # Django stores a page on the way out, when the tenant may have gone back to a default.
             warnings.warn(
                 "a page was not cached, because the tenant changed between its lookup and its store. "
@@ -221,14 +266,13 @@ class ReservedCacheBackend(BaseCache):
                 stacklevel=1,
             )
             return False
-        try:
-            self.cache.set(full_key, storage.dumps(value), ttl=self._ttl(timeout), tags=tags)
-        except storage.refusals:
-            if storage.is_up():  # but has no room, and the value that this was to replace is out of date
-                with contextlib.suppress(KeyError, *storage.outages):
-                    del self.cache[full_key]
-            return False
         return True
+
+    def _remove_outdated(self, refused: list[Key]) -> None:
+        """If the cache is up but had no room, the values that these were to replace are out of date."""
+        if refused and self._storage.is_up():
+            with contextlib.suppress(*self._storage.outages):
+                self.cache.delete_many(refused)
 
 
 def _is_page(key: object) -> bool:

@@ -23,6 +23,7 @@ from typing import Any, ClassVar, Final, Generic, Literal, NamedTuple, NoReturn,
 from cachetools import Cache
 
 from .._core.backend import Entries, Function, Steps
+from .._core.batches import distinct_keys, listed_pairs
 from .._core.lifetimes import Duration, Lifetime, checked_lifetime, seconds_of
 from .._core.mapping import UNSET, K, LiveItems, LiveValues, T, V
 from .._core.shares import Amount
@@ -237,6 +238,21 @@ class RedisReservedCache(_CacheBase[K, V], Cache[K, V], Generic[K, V]):
         value: V = _found(self._driver.run(self._table.modify(key, function), self._fail_fast), UNSET, key)
         return value
 
+    def get_many(self, keys: Iterable[K]) -> dict[K, V]:
+        """Return a dict of those keys that are present, with their values."""
+        asked = distinct_keys(keys)
+        return _present(asked, self._driver.run(self._table.get_many([*asked]), self._fail_fast))
+
+    def set_many(self, mapping: Mapping[K, V], *, ttl: Lifetime = UNSET, tags: Iterable[str] = ()) -> list[K]:
+        """Store each value, and return the keys that had no room. A bad key or value stores nothing."""
+        pairs = listed_pairs(mapping)
+        refused = self._driver.run(self._table.set_many([*pairs], ttl, tags), self._fail_fast)
+        return [pairs[position][0] for position in refused]
+
+    def delete_many(self, keys: Iterable[K]) -> int:
+        """Remove the keys, and return how many were present."""
+        return self._driver.run(self._table.delete_many([*distinct_keys(keys)]))
+
     def invalidate_tag(self, tag: str) -> int:
         """Remove every tenant's entries with the tag, and return their number."""
         return self._invalidate_tag(tag, UNSET)
@@ -403,6 +419,27 @@ class _AsyncMapping(ABC, Generic[K, V]):
             await self._look_up_or_store(self._table.modify(self._full_key(key), function)), UNSET, key
         )
         return value
+
+    async def get_many(self, keys: Iterable[K]) -> dict[K, V]:
+        """Return a dict of those keys that are present, with their values."""
+        asked = distinct_keys(keys)
+        return _present(
+            asked, await self._look_up_or_store(self._table.get_many([*map(self._full_key, asked)]))
+        )
+
+    async def set_many(
+        self, mapping: Mapping[K, V], *, ttl: Lifetime = UNSET, tags: Iterable[str] = ()
+    ) -> list[K]:
+        """Store each value, and return the keys that had no room. A bad key or value stores nothing."""
+        pairs = listed_pairs(mapping)
+        steps = self._table.set_many([(self._storable_key(key), value) for key, value in pairs], ttl, tags)
+        return [pairs[position][0] for position in await self._look_up_or_store(steps)]
+
+    async def delete_many(self, keys: Iterable[K]) -> int:
+        """Remove the keys, and return how many were present."""
+        return await self._driver.run_async(
+            self._table.delete_many([*map(self._full_key, distinct_keys(keys))])
+        )
 
     async def setdefault(self, key: K, default: V = None) -> V:  # type: ignore[assignment]
         steps = self._table.setdefault(self._storable_key(key), default)
@@ -585,6 +622,10 @@ def _found(value: Any, default: Any, key: object) -> Any:
     if default is UNSET:
         raise KeyError(key)
     return default
+
+
+def _present(keys: list[K], values: list[V]) -> dict[K, V]:
+    return {key: value for key, value in zip(keys, values, strict=True) if value is not UNSET}
 
 
 def _refuse_local_options(timer: object, on_remove: object, rounding: object) -> None:

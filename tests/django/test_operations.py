@@ -1,4 +1,5 @@
 import asyncio
+import itertools
 import json
 import pickle
 from decimal import Decimal
@@ -8,6 +9,7 @@ from asgiref.sync import async_to_sync
 from django.core.cache import caches
 
 from fairshare_cache import SHARED, Cause
+from fairshare_cache._core import batches
 from fairshare_cache.django import _storage
 
 from ..redis.conftest import advance, edit_scripts  # noqa: F401
@@ -125,6 +127,25 @@ def test_add_and_incr_are_atomic_across_processes(cache):
 
     assert all(together(4, lambda number: in_child(lambda: work(number))))
     assert cache.get_many(["count", "claims"]) == {"count": 80, "claims": 20}
+
+
+def test_a_batch_asks_for_its_tenant_once_and_a_bad_one_stores_nothing(configure):
+    asked = []
+    cache = configure(TENANT=lambda: asked.append(1) or "acme")
+    assert cache.set_many({1: "number", "a": None, "b": 2}, version=2) == []
+    assert cache.get_many(iter([1, "1", "a", "c"]), version=2) == {1: "number", "1": "number", "a": None}
+    assert async_to_sync(cache.adelete_many)([1, "a"], version=2) is None
+    assert (cache.get_many([]), cache.set_many({}), cache.delete_many([]), len(asked)) == ({}, [], None, 3)
+    with pytest.raises(TypeError, match="pickle"):
+        cache.set_many({"a": 1, "c": (each for each in ())}, version=2)
+    assert cache.get_many("1abc", version=2) == {"b": 2}
+
+
+def test_an_endless_batch_is_refused(cache, monkeypatch):
+    monkeypatch.setattr(batches, "MOST_IN_A_BATCH", 3)
+    for method in cache.get_many, cache.delete_many:
+        with pytest.raises(ValueError, match="3 items at most"):
+            method(itertools.count())
 
 
 def test_threads_that_race_to_make_the_cache_get_the_same(configure, frequent_switches):

@@ -24,12 +24,15 @@ def test_pages_are_served_without_waiting_and_deletes_raise(configure, server, c
             for url in ["/page", "/fragment", "/low-level"] * 5:
                 assert Client().get(url, headers={"X-Tenant": "acme"}).content.startswith(b"acme")
             assert cache.get("key", "absent") == "absent" and cache.set_many({"new": 1}) == ["new"]
-            assert not any([cache.has_key("key"), cache.add("new", 1), cache.touch("key")])
+            assert not any(
+                [cache.get_many(["key"]), cache.has_key("key"), cache.add("new", 1), cache.touch("key")]
+            )
             with pytest.raises(ValueError, match="cannot use Redis"):
                 cache.incr("key")
             assert cache.cache.health().errors - before == 2, "only the first request and one probe were sent"
             for remove in (
                 lambda: cache.delete("key"),
+                lambda: cache.delete_many(["key"]),
                 lambda: cache.invalidate_tag("tag"),
                 cache.clear_tenant,
             ):
@@ -54,10 +57,11 @@ def test_a_site_starts_while_the_server_is_down(configure, server):
 
 
 def test_a_store_on_a_full_server_removes_the_old_value(cache, server):
-    cache.set_many({"key": "old", "other": 1})
+    cache.set_many({"key": "old", "batched": "old", "other": 1})
     server.admin.config_set("maxmemory", 1)
     cache.set("key", "new")
-    assert cache.get_many(["key", "other"]) == {"other": 1}
+    assert cache.set_many({"batched": "new"}) == ["batched"]
+    assert cache.get_many(["key", "batched", "other"]) == {"other": 1}
 
 
 def test_a_full_server_is_spared_the_attempts_to_create_a_session(cache, server, clock, monkeypatch):

@@ -4,10 +4,12 @@ import pytest
 
 from fairshare_cache import ReservedCache
 
-from ..contract import AtomicContract, LimitsAndSizesContract, MappingContract, TagsContract
+from ..contract import AtomicContract, BatchesContract, LimitsAndSizesContract, MappingContract, TagsContract
 
 
-class TestDefaultRounding(MappingContract, LimitsAndSizesContract, TagsContract, AtomicContract):
+class TestDefaultRounding(
+    MappingContract, LimitsAndSizesContract, TagsContract, AtomicContract, BatchesContract
+):
     @pytest.fixture
     def timed(self, make, clock):
         return make(10, ttl=100, timer=clock), lambda seconds: setattr(clock, "now", clock.now + seconds)

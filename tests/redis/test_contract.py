@@ -6,11 +6,11 @@ import pytest
 
 from fairshare_cache.redis import AsyncRedisReservedCache, RedisReservedCache
 
-from ..contract import AtomicContract, LimitsAndSizesContract, MappingContract, TagsContract
+from ..contract import AtomicContract, BatchesContract, LimitsAndSizesContract, MappingContract, TagsContract
 from .tools import SECRET, Blocking
 
 
-class Contracts(MappingContract, LimitsAndSizesContract, TagsContract, AtomicContract):
+class Contracts(MappingContract, LimitsAndSizesContract, TagsContract, AtomicContract, BatchesContract):
     @pytest.fixture
     def timed(self, make, advance):
         return make(10, ttl=100), advance

@@ -67,6 +67,9 @@ async def use(service: Service) -> None:
     assert_type(cache.for_tenant("acme")[1], bytes)
     assert_type(cache.for_tenant("acme").get(1), bytes | None)
     assert_type(cache.stats(), Stats)
+    assert_type(cache.get_many([("acme", 1)]), dict[tuple[str, int], bytes])
+    assert_type(cache.set_many({("acme", 1): b""}, ttl=5), list[tuple[str, int]])
+    assert_type(cache.for_tenant("acme").delete_many([1]), int)
 
     assert_type(bare(1), str)
     assert_type(anything(), int)
@@ -116,6 +119,7 @@ async def misuse(service: Service) -> None:
     service.method("1")  # type: ignore
     Service.class_method()  # type: ignore
     cache["acme", 1] = "text"  # type: ignore
+    cache.set_many({("acme", 1): "text"})  # type: ignore
     reserved_cache(tenant=42)  # type: ignore
     reserved_cache(cache={})  # type: ignore
     reserved_cache(refresh_after="1m")  # type: ignore
