@@ -6,10 +6,8 @@ from dataclasses import dataclass
 from itertools import islice
 from typing import Any
 
-from ._curves import measure_curves
-from ._planner import Plan, make_plan
-from ._policies import Reserved
-from ._simulation import OnProgress
+from ._planner import Plan, make_plan, measure_curves
+from ._simulation import OnProgress, Reserved
 from ._workload import Workload, with_flood
 
 _ENOUGH_HITS = 0.95
@@ -38,7 +36,7 @@ class Trial:
 
 
 @dataclass(frozen=True)
-class Advice:
+class Recommendation:
     plan: Plan
     hit_ratios: dict[int, float]
     """Of a cache with no settings, by its size."""
@@ -63,7 +61,7 @@ def advise(
     maxsize: int | None,
     headroom: float,
     on_progress: OnProgress = lambda title, done, total: None,
-) -> Advice:
+) -> Recommendation:
     """With no `maxsize`, the plan is for the suggested size."""
     on_progress("Measuring", 0, len(workload))
     unlimited_hit_ratio, suggested = _unlimited_cache(workload)
@@ -75,7 +73,7 @@ def advise(
         on_progress("Trying sizes", position * len(workload), len(sizes) * len(workload))
         hit_ratios[size] = _hit_ratio(workload, size, {}, warmup=0)
     trial = _try_planning(workload, maxsize, headroom, on_progress)
-    return Advice(plan, hit_ratios, unlimited_hit_ratio, suggested, trial)
+    return Recommendation(plan, hit_ratios, unlimited_hit_ratio, suggested, trial)
 
 
 def _unlimited_cache(workload: Workload) -> tuple[float, int | None]:

@@ -6,10 +6,10 @@ from typing import NoReturn
 
 from fairshare_cache import COMPILED, __version__
 
-from ._floods import FLOOD_KINDS
 from ._planner import DEFAULT_HEADROOM
 from ._requests import quoted
 from ._tenants import printable
+from ._workload import FLOOD_KINDS
 
 _WHOLE_NUMBER = re.compile(r"[0-9]{1,18}|[0-9]{1,3}(_[0-9]{3}){1,5}")
 _MOST_SECONDS = 2**63

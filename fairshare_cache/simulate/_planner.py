@@ -1,17 +1,135 @@
-"""Chooses reserves from the tenants' miss-ratio curves."""
+"""Measures each tenant's miss-ratio curve under LRU in one pass, and chooses reserves from the curves."""
 
 import heapq
 import math
 from bisect import bisect_right
-from collections.abc import Hashable
+from collections import defaultdict
+from collections.abc import Hashable, Iterable
 from dataclasses import dataclass
+from itertools import accumulate
 
-from ._curves import Curve, measure_curves
-from ._workload import Workload
+from ._requests import FOREVER
+from ._workload import Step, Workload
+
+# Larger distances are rounded up by at most 0.1%, which bounds a curve's length.
+_DISTANCE_BITS = 11
+_SPARE_SLOTS = 4
 
 DEFAULT_HEADROOM = 0.1
 
 _Point = tuple[int, int]
+
+
+class Curve:
+    """One tenant's hits at every cache size up to `maxsize`.
+
+    A request hits in an LRU cache if the distinct entries used since the last request for it, itself
+    included, fit. Each request takes the next slot and vacates its previous one, so that distance is
+    the size of the later slots less the vacated ones, which a Fenwick tree sums.
+
+    Without lifetimes and removals that is exact. With them it is an estimate: an entry expires when it
+    would in the largest cache, and the room that it frees counts for older entries too.
+    """
+
+    __slots__ = ("_hits_at", "_maxsize", "_size_before", "_slots", "_vacated", "requests")
+
+    def __init__(self, maxsize: int) -> None:
+        self.requests = 0
+        self._maxsize = maxsize
+        self._hits_at: dict[int, int] = {}
+        self._slots: dict[Hashable, int] = {}
+        self._size_before: list[float] = [0]
+        self._vacated: list[float] = [0] * _SPARE_SLOTS
+
+    def look_up(self, key: Hashable) -> bool:
+        """Count a request, and say whether it hits at any size. The key is left out until it is added."""
+        self.requests += 1
+        distance = self.remove(key)
+        if distance > self._maxsize:
+            return False
+        room = min(self._maxsize, _round_up(distance))
+        self._hits_at[room] = self._hits_at.get(room, 0) + 1
+        return True
+
+    def add(self, key: Hashable, size: float) -> None:
+        if size > self._maxsize:
+            return
+        if len(self._size_before) > len(self._vacated):
+            self._compact()
+        self._slots[key] = len(self._size_before) - 1
+        self._size_before.append(self._size_before[-1] + size)
+
+    def remove(self, key: Hashable) -> float:
+        """Return the key's reuse distance."""
+        slot = self._slots.pop(key, None)
+        return math.inf if slot is None else self._vacate(slot)
+
+    def steps(self) -> list[tuple[int, int]]:
+        """(room, hits) wherever more room brings more hits, from (0, 0) on."""
+        rooms = sorted(self._hits_at)
+        return [(0, 0), *zip(rooms, accumulate(self._hits_at[room] for room in rooms), strict=True)]
+
+    def hit_ratio(self, room: float) -> float:
+        return sum(hits for needed, hits in self._hits_at.items() if needed <= room) / self.requests
+
+    def _vacate(self, slot: int) -> float:
+        """Return the slot's reuse distance. The tree is mirrored: it sums from a slot upwards."""
+        vacated, size_before = self._vacated, self._size_before
+        distance = size_before[-1] - size_before[slot]
+        node, end = slot + 1, len(size_before)
+        while node < end:
+            distance -= vacated[node - 1]
+            node += node & -node
+        size = size_before[slot + 1] - size_before[slot]
+        node = slot + 1
+        while node:
+            vacated[node - 1] += size
+            node &= node - 1
+        return distance
+
+    def _compact(self) -> None:
+        """Drop the vacated slots, and the entries too old to hit at any size."""
+        keys, sizes, total = [], [], 0.0
+        for key, slot in reversed(self._slots.items()):
+            if total > self._maxsize:
+                break
+            keys.append(key)
+            sizes.append(self._size_before[slot + 1] - self._size_before[slot])
+            total += sizes[-1]
+        self._slots = {key: slot for slot, key in enumerate(reversed(keys))}
+        self._size_before = list(accumulate(reversed(sizes), initial=0))
+        self._vacated = [0] * (2 * len(keys) + _SPARE_SLOTS)
+
+
+def measure_curves(steps: Iterable[Step], maxsize: int) -> dict[int, Curve]:
+    """A curve for each owner that looks anything up."""
+    curves: defaultdict[int, Curve] = defaultdict(lambda: Curve(maxsize))
+    deadlines: dict[int, float] = {}
+    soonest_first: list[tuple[float, int, int]] = []
+    for owner, entry, size, time, ttl, is_lookup in steps:
+        while soonest_first and soonest_first[0][0] <= time:
+            deadline, its_owner, expired = heapq.heappop(soonest_first)
+            if deadlines.get(expired) == deadline:
+                del deadlines[expired]
+                curves[its_owner].remove(expired)
+        curve = curves[owner]
+        if is_lookup and curve.look_up(entry):
+            curve.add(entry, size)
+            continue
+        curve.remove(entry)
+        deadlines.pop(entry, None)
+        if ttl:
+            curve.add(entry, size)
+            if ttl != FOREVER:
+                deadlines[entry] = time + ttl
+                heapq.heappush(soonest_first, (time + ttl, owner, entry))
+    return {owner: curve for owner, curve in curves.items() if curve.requests}
+
+
+def _round_up(distance: float) -> int:
+    room = max(1, math.ceil(distance))
+    spare_bits = room.bit_length() - _DISTANCE_BITS
+    return room if spare_bits <= 0 else -(-room >> spare_bits) << spare_bits
 
 
 @dataclass(frozen=True)

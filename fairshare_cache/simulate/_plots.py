@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 from matplotlib.font_manager import FontProperties, findfont, get_font
 from matplotlib.ticker import PercentFormatter, StrMethodFormatter
 
-from ._advice import Advice
+from ._advice import Recommendation
 from ._planner import Plan
 from ._requests import InputError, quoted
 from ._simulation import POLICY_TITLES, Period, Simulation
@@ -75,7 +75,7 @@ def draw_hit_ratios(axes: Axes, simulation: Simulation, titles: dict[str, str]) 
     _count_along_x(axes)
 
 
-def plot_advice(advice: Advice, path: str, *, sizes: bool) -> None:
+def plot_advice(advice: Recommendation, path: str, *, sizes: bool) -> None:
     unit = "in the trace's unit of size" if sizes else "in entries"
     with saved_figure(path, 11, 4.5) as figure:
         by_size, by_tenant = figure.subplots(1, 2, width_ratios=[2, 3])
@@ -89,7 +89,7 @@ def plot_advice(advice: Advice, path: str, *, sizes: bool) -> None:
             _count_along_x(axes)
 
 
-def _draw_sizes(axes: Axes, advice: Advice) -> None:
+def _draw_sizes(axes: Axes, advice: Recommendation) -> None:
     sizes, ratios = zip(*advice.hit_ratios.items(), strict=True)
     axes.plot(sizes, ratios, "o-", color=_POLICY_COLORS["reserved"], label="default settings")
     axes.axhline(advice.unlimited_hit_ratio, color=_FLOOD_COLOR, linestyle=":", label="an unlimited cache")

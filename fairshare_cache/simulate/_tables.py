@@ -9,7 +9,7 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
-from ._advice import Advice, Trial
+from ._advice import Recommendation, Trial
 from ._planner import Plan
 from ._requests import FOREVER
 from ._simulation import POLICY_TITLES, Simulation
@@ -67,7 +67,7 @@ def print_simulation(simulation: Simulation, top: int, recorded_hit_ratio: float
         console.print(_verdict(simulation))
 
 
-def print_advice(advice: Advice, top: int, recorded_hit_ratio: float | None, *, sizes: bool) -> None:
+def print_advice(advice: Recommendation, top: int, recorded_hit_ratio: float | None, *, sizes: bool) -> None:
     plan, console = advice.plan, _console()
     requests = sum(curve.requests for curve in plan.curves.values())
     console.print(_scope(requests, len(plan.curves), plan.maxsize, sizes))
@@ -91,7 +91,7 @@ def _print_recorded(console: Console, hit_ratio: float | None) -> None:
         console.print(f"The cache that was recorded had a hit ratio of {hit_ratio:.1%}.")
 
 
-def _print_sizes(console: Console, advice: Advice) -> None:
+def _print_sizes(console: Console, advice: Recommendation) -> None:
     if advice.suggested_maxsize is None:
         console.print("No size would help: no key is asked for again while it could be cached.")
         return

@@ -1,17 +1,22 @@
-"""A trace held as arrays of numbers, so that it can be replayed and looked ahead in."""
+"""A trace held as arrays of numbers, to be replayed and looked ahead in, and the floods to mix into one."""
 
+import random
 from array import array
 from collections.abc import Hashable, Iterable, Iterator
 from dataclasses import dataclass, field, replace
 from itertools import compress, count, islice, repeat
 
-from ._floods import FLOOD_RATE, FLOOD_TENANT, flood_keys
 from ._requests import FOREVER, Event, Request
 
 _WARMUP_DIVISOR = 5
 
 Step = tuple[int, int, float, float, float, int]
 """An `Event` whose tenant and key are numbers: owner, entry, size, time, ttl and is_lookup."""
+
+FLOOD_KINDS = ("scan", "twice", "burst", "loop", "hog")
+FLOOD_TENANT = "flood"
+FLOOD_RATE = 4
+"""The flood's requests before each of the trace's own."""
 
 
 @dataclass
@@ -122,3 +127,46 @@ def with_flood(calm: Workload, kind: str, maxsize: int, seed: int, start: int) -
     flood_entries = max(flooded.entries) + 1 - first_flood_entry
     flooded.owners = calm.owners + array("I", [len(calm.tenants)]) * flood_entries
     return flooded
+
+
+def flood_keys(kind: str, entries: int, seed: int | None) -> Iterator[int]:
+    """The endless keys of a flood against a cache with room for `entries` of them."""
+    if kind == "scan":
+        return count()
+    if kind == "twice":
+        return (number // 2 for number in count())
+    if kind == "burst":
+        return (number // 4 for number in count())
+    if kind == "loop":
+        return (number % max(1, 3 * entries) for number in count())
+    if kind == "hog":
+        draw = random.Random(seed).randrange
+        return (draw(max(1, 2 * entries)) for _ in count())
+    raise ValueError(f"kind must be one of {', '.join(FLOOD_KINDS)}, not {kind!r}")
+
+
+def flooded(
+    requests: Iterable[Request],
+    kind: str,
+    maxsize: float,
+    warmup: int,
+    seed: int | None = 0,
+    *,
+    size: float = 1,
+    tenant: Hashable = FLOOD_TENANT,
+) -> Iterator[Request]:
+    """`requests`, with four from a flood before each one after the first `warmup`.
+
+    The keys of a "scan" never repeat. Those of "twice" come twice in a row, and those of a "burst" four
+    times. A "loop" goes round three times as many keys as the cache holds, and a "hog" draws uniformly
+    from twice as many.
+    """
+    flood = (Request(tenant, key, size) for key in flood_keys(kind, int(maxsize / size), seed))
+    return _interleave(requests, flood, warmup)
+
+
+def _interleave(requests: Iterable[Request], flood: Iterator[Request], warmup: int) -> Iterator[Request]:
+    for position, request in enumerate(requests):
+        if position >= warmup:
+            yield from islice(flood, FLOOD_RATE)
+        yield request

@@ -9,8 +9,7 @@ import pytest
 from cachetools import TTLCache
 
 from fairshare_cache import SHARED, ReservedCache, reserved_cache
-from fairshare_cache.simulate._reading.columns import Columns
-from fairshare_cache.simulate._reading.report import Report
+from fairshare_cache.simulate._reading.rows import Columns, Report
 from fairshare_cache.simulate._reading.trace import Dialect, read_events
 from fairshare_cache.simulate._requests import FOREVER
 

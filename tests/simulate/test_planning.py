@@ -9,8 +9,8 @@ from cachetools import LRUCache
 
 from fairshare_cache import SHARED
 from fairshare_cache.simulate import InputError, Request, _planner, read_plan
-from fairshare_cache.simulate._curves import measure_curves
 from fairshare_cache.simulate._plan_file import plan_to_json, plan_to_python
+from fairshare_cache.simulate._planner import measure_curves
 from fairshare_cache.simulate._tenants import OpaqueTenant
 from fairshare_cache.simulate._workload import load
 

@@ -5,9 +5,7 @@ from collections.abc import Hashable, Iterable, Iterator
 from urllib.parse import unquote
 
 from .._requests import Event, InputError, quoted
-from .columns import Columns, fold
-from .report import Report
-from .values import parse_size, parse_time
+from .rows import Columns, Report, fold, parse_size, parse_time
 
 _COLUMNS = ("host", "user", "time", "method", "path", "status", "size", "vhost")
 _LINE = re.compile(

@@ -6,9 +6,7 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 
 from .._requests import Event, InputError, quoted
-from .columns import Columns, fold
-from .report import Report, RowError
-from .values import parse_size, parse_time
+from .rows import Columns, Report, RowError, fold, parse_size, parse_time
 
 _SEPARATORS = ",\t;| "
 

@@ -7,10 +7,8 @@ from typing import Any
 
 from .._requests import Event, InputError, quoted
 from .._tenants import tenant_from_json
-from .columns import Columns, fold
 from .recorded import RECORDING_FORMAT, read_recording
-from .report import Report
-from .values import parse_size, parse_time
+from .rows import Columns, Report, fold, parse_size, parse_time
 
 _ABSENT: Any = object()
 _REPEATED = "(a repeated field)"

@@ -10,9 +10,7 @@ from cachetools import LRUCache
 
 from .._requests import FOREVER, Event, InputError, quoted
 from .._tenants import tenant_from_json
-from .columns import Columns
-from .report import Report, RowError
-from .values import parse_size
+from .rows import Columns, Report, RowError, parse_size
 
 RECORDING_FORMAT = "fairshare-cache-trace"
 RECORDING_VERSION = 2

@@ -14,8 +14,7 @@ from contextlib import ExitStack
 from typing import Any
 
 from .._requests import InputError, quoted
-from .report import Report, RowError
-from .values import has_undecoded_bytes
+from .rows import Report, RowError, has_undecoded_bytes
 
 MAX_LINE_LENGTH = 100_000
 _SNIFFED_BYTES = 512

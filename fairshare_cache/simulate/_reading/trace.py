@@ -9,10 +9,9 @@ from itertools import chain, islice
 
 from .._requests import Event, InputError, Request, quoted
 from .access_log import is_access_log, read_access_log
-from .columns import Columns, checked_pattern
 from .delimited import missing_header, read_rows, splits_alike, table_from_header, table_from_numbers
 from .json_lines import read_json_lines
-from .report import Report, RowError
+from .rows import Columns, Report, RowError, checked_pattern
 from .source import read_lines
 
 MAX_TITLE_ROWS = 100
