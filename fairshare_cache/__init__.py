@@ -7,7 +7,7 @@ from ._core.view import TenantView
 from ._decorator import CachedFunction, CacheInfo, reserved_cache
 from ._local import released_names as _released_names  # noqa: F401
 from ._local.cache import ReservedCache
-from ._local.records import COMPILED
+from ._local.contents import COMPILED
 
 __version__ = "0.2.0"
 

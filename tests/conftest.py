@@ -4,7 +4,7 @@ import weakref
 import pytest
 from hypothesis import settings
 
-from fairshare_cache._local import guard
+from fairshare_cache._local import store as store_module
 
 from . import loads
 from .audit import audit
@@ -25,13 +25,13 @@ def audit_every_cache(request, monkeypatch):
             stores.append(store)
 
     if not request.node.get_closest_marker("unaudited"):
-        monkeypatch.setattr(guard, "_everything_guarded", Noting(guard._everything_guarded))
+        monkeypatch.setattr(store_module, "_all_stores", Noting(store_module._all_stores))
         stores.clear()
     loads.forget_loads()
     yield
     for store in stores:
         audit(store)
-        assert not store.flights
+        assert not store.leases
 
 
 @pytest.fixture

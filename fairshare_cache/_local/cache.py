@@ -25,12 +25,10 @@ from .._core.tenancy import tenant_of_key
 from .._core.view import ShortKey, TenantView
 from .._policy.policy import Policy
 from . import removal, snapshot
-from .contents import EVERYBODY, Contents
+from .contents import COMPILED, EVERYBODY, Contents, Entry
 from .functions import LocalEntries
-from .guard import Listener, exclusive
 from .items import Items
-from .records import COMPILED, Entry
-from .store import SAME_LIFETIME, Store
+from .store import SAME_LIFETIME, Listener, Store, exclusive
 
 # An entry just evicted, on its way through a subclass's `popitem`.
 _evicted: ContextVar[tuple[object, Any, Any] | None] = ContextVar("evicted", default=None)

@@ -1,10 +1,42 @@
 cimport cython
 
 from .._policy.policy cimport Policy
-from .deadlines cimport Deadlines
-from .records cimport Entry, Tenant
+from .._policy.records cimport Page, Tenant
 from .roster cimport Roster
-from .scope cimport Scope
+
+
+@cython.final
+cdef class Entry(Page):
+    cdef public object value, scope
+    cdef public list deadline
+
+
+@cython.final
+cdef class Deadlines:
+    cdef public list _heap, _draining
+    cdef public long long _serial, live
+
+    cdef add(self, Entry entry)
+    cdef cancel(self, list item)
+
+    @cython.locals(heap=list)
+    cdef Entry due(self, now)
+
+
+@cython.final
+cdef class TagIndex:
+    cdef public dict of, _entries
+
+
+@cython.final
+cdef class Scope:
+    cdef public object token, name
+    cdef public Scope function
+    cdef public dict members, due
+    cdef public long long entries, hits, misses
+
+    cdef add(self, Entry entry)
+    cdef remove(self, Entry entry)
 
 
 @cython.final
@@ -13,7 +45,8 @@ cdef class Contents:
     cdef public Policy policy
     cdef public Roster roster
     cdef public Deadlines deadlines
-    cdef public object tags, leaving
+    cdef public TagIndex tags
+    cdef public object leaving
     cdef public list removed
     cdef public bint reports_evictions
 

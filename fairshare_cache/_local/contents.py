@@ -1,22 +1,31 @@
-"""The table of entries, and keeping the policy and every index in step with it."""
+"""What a cache holds: its table of entries, with the policy and every index kept in step with that."""
 
 from collections.abc import Hashable
+from heapq import heappop, heappush
+from types import FunctionType
 from typing import Any, Final
 
 from .._core.keys import holds_still
 from .._core.shares import Shares
 from .._core.stats import Cause
 from .._policy.policy import Policy
-from .deadlines import Deadlines
-from .records import Entry, Tenant
+from .._policy.records import Page, Tenant
 from .roster import Roster
-from .scope import Scope
-from .tags import TagIndex
 
 EVERYBODY: Final = object()
 
 # An operation drops this many expired entries, and more only if it needs their room.
 EXPIRY_BATCH: Final = 1000
+
+
+class Entry(Page):
+    """Its `key` is pinned, as is a tenant's `name`. Hits need no lock, as value and deadline never change."""
+
+    __slots__ = ("deadline", "scope", "value")
+
+    value: Any
+    deadline: list[Any] | None  # its item in `Deadlines`; the time is first
+    scope: Any  # the `Scope` of the decorated function or instance that stored it, or None
 
 
 class Contents:
@@ -134,6 +143,140 @@ class Contents:
         self.release_victims(self.policy.shrink(), None)
 
 
+class Deadlines:
+    """Finds the entries whose time is up.
+
+    It is a heap of `[time, serial, entry]`. Cancelling blanks the entry, so its value is freed at once.
+    When most items are blank, the heap is set aside and each addition moves a few of its live items
+    to a new one. That bounds the memory without ever pausing to rebuild.
+    """
+
+    def __init__(self) -> None:
+        self._heap: list[list[Any]] = []
+        self._draining: list[list[Any]] = []
+        self._serial = 0
+        self.live = 0
+
+    def add(self, entry: Entry) -> None:
+        """Watch an entry whose `deadline` so far holds only the time."""
+        assert entry.deadline is not None
+        self._serial += 1
+        self.live += 1
+        entry.deadline = item = [entry.deadline[0], self._serial, entry]
+        heappush(self._heap, item)
+        if self._draining:
+            # Items taken from the end leave a valid heap behind.
+            for item in self._draining[-4:]:
+                if item[2] is not None:
+                    heappush(self._heap, item)
+            del self._draining[-4:]
+        elif len(self._heap) > 2 * self.live + 16:
+            self._heap, self._draining = [], self._heap
+
+    def cancel(self, item: list[Any]) -> None:
+        item[2] = None
+        self.live -= 1
+
+    def due(self, now: float) -> Entry | None:
+        """Return an expired entry, which the caller must cancel before asking again."""
+        for heap in self._heap, self._draining:
+            while heap and heap[0][0] <= now:
+                entry: Entry | None = heappop(heap)[2]
+                if entry is not None:
+                    return entry
+        return None
+
+
+class TagIndex:
+    """Finds the entries with a tag. It stands apart from them, so that one without tags is no larger."""
+
+    def __init__(self) -> None:
+        self.of: dict[Entry, tuple[str, ...]] = {}
+        self._entries: dict[str, dict[Tenant, dict[Entry, None]]] = {}
+
+    def add(self, entry: Entry, tags: tuple[str, ...]) -> None:
+        self.of[entry] = tags
+        for tag in tags:
+            self._entries.setdefault(tag, {}).setdefault(entry.owner, {})[entry] = None
+
+    def remove(self, entry: Entry) -> None:
+        for tag in self.of.pop(entry, ()):
+            by_tenant = self._entries[tag]
+            del by_tenant[entry.owner][entry]
+            if not by_tenant[entry.owner]:
+                del by_tenant[entry.owner]
+                if not by_tenant:
+                    del self._entries[tag]
+
+    def only(self, entries: list[Entry]) -> "TagIndex":
+        """A new index of just these entries. It relies on nothing but `of`."""
+        index = TagIndex()
+        for entry in entries:
+            if entry in self.of:
+                index.add(entry, self.of[entry])
+        return index
+
+    def entries_with(self, tag: str, tenants: list[Tenant] | None) -> list[Entry]:
+        """Those of some tenants, or of all."""
+        by_tenant = self._entries.get(tag, {})
+        groups = by_tenant.values() if tenants is None else [by_tenant.get(each, {}) for each in tenants]
+        return [entry for group in groups for entry in group]
+
+
+class Token:
+    """Stands in a key for a function or an instance, and equals nothing that a caller can pass."""
+
+    __slots__ = ()
+
+
+class Scope:
+    """The entries of one decorated function, or of one instance of a decorated method."""
+
+    __slots__ = ("due", "entries", "function", "hits", "members", "misses", "name", "token")
+
+    def __init__(self, token: Token | None, name: str | None = None, parent: "Scope | None" = None) -> None:
+        self.token = token  # None for the function that created the cache, whose keys are the shortest
+        self.name = name  # finds the entries again in an unpickled cache
+        self.function: Scope = parent or self
+        # An instance lists its entries, so that they can go with it without a scan.
+        self.members: dict[Entry, None] | None = None if parent is None else {}
+        self.due: dict[Entry, float] | None = None  # when each entry is to be refreshed, if they are
+        self.entries = 0
+        self.hits = 0
+        self.misses = 0
+
+    def add(self, entry: Entry) -> None:
+        self.function.entries += 1
+        if self.members is not None:
+            self.members[entry] = None
+
+    def restart(self, present: set[Entry]) -> None:
+        """Forget the entries that are gone, before the others are added again. Those keep their ages."""
+        self.entries = 0
+        if self.members is not None:
+            self.members = {entry: None for entry in self.members if entry in present}
+        if self.due is not None:
+            for entry in set(self.due) - present:
+                del self.due[entry]
+
+    def pass_on_age(self, old: Entry, entry: Entry) -> None:
+        due = self.function.due
+        if due is not None and old in due:
+            due[entry] = due[old]
+
+    def remove(self, entry: Entry) -> None:
+        function = self.function
+        function.entries -= 1
+        if function.due is not None:
+            function.due.pop(entry, None)
+        if self.members is not None:
+            self.members.pop(entry, None)
+
+
 def is_intact(entry: Entry) -> bool:
     """Whether an entry's key and tenant are still the ones that it was stored under."""
     return holds_still(entry.key) and holds_still(entry.owner.name)
+
+
+COMPILED: Final = not isinstance(Contents.of, FunctionType)
+"""Whether the compiled build is in use."""

@@ -1,10 +1,9 @@
 cimport cython
 
 from .._core.backend cimport Entries, Ticket
-from .flights cimport Flight
-from .records cimport Entry, Tenant
-from .scope cimport Scope
-from .store cimport Store
+from .._policy.records cimport Tenant
+from .contents cimport Entry, Scope
+from .store cimport LocalTicket, Store
 
 cdef object DISCARD, FAIL, HIT, LEAD, NEW, STALE, STORE, WAIT
 
@@ -19,16 +18,16 @@ cdef class LocalEntries(Entries):
     @cython.locals(entry=Entry, owner=Tenant)
     cpdef hit(self, key)
 
-    @cython.locals(ticket=Flight)
+    @cython.locals(ticket=LocalTicket)
     cpdef Ticket ticket(self, call, key, pin, tags)
 
-    @cython.locals(ticket=Flight, entry=Entry)
+    @cython.locals(ticket=LocalTicket, entry=Entry)
     cpdef claim_one(self, Ticket claiming)
 
-    @cython.locals(ticket=Flight, lease=Flight)
+    @cython.locals(ticket=LocalTicket, lease=LocalTicket)
     cpdef finish_one(self, Ticket finishing)
 
-    @cython.locals(ticket=Flight)
+    @cython.locals(ticket=LocalTicket)
     cpdef count(self, Ticket counting, bint hit)
 
-    cdef _lead(self, Flight ticket, status)
+    cdef _lead(self, LocalTicket ticket, status)

@@ -1,9 +1,11 @@
 """A decorated function's entries in this process: what its hits and its misses do."""
 
+import functools
 import math
+import weakref
 from collections.abc import Callable, Hashable, Iterable
 from datetime import datetime
-from typing import Any
+from typing import Any, Final
 
 from .._core.backend import (
     DISCARD,
@@ -20,20 +22,69 @@ from .._core.backend import (
     Function,
     Key,
     Ticket,
+    has_value_identity,
     refresh_pause,
 )
 from .._core.errors import NoRoomError
-from .._core.keys import holds_still
+from .._core.keys import holds_still, settled
 from .._core.lifetimes import CheckedLifetime, applying_lifetime
 from .._core.mapping import UNSET
 from . import removal
-from .contents import EVERYBODY
-from .flights import Flight
-from .hit_text import NOTHING, hit_text
-from .instances import Instances
-from .records import Entry
-from .scope import Scope, Token
-from .store import Store
+from .contents import COMPILED, EVERYBODY, Entry, Scope, Token
+from .store import LocalTicket, Store
+
+NOTHING: Final = object()
+"""What `LocalEntries.hit` returns for a miss."""
+
+# `LocalEntries.hit` written out, because in pure Python one more call would add half to its cost.
+_HIT: Final = """\
+    try:
+        $entry = $table.get($key)
+    except $TypeError:
+        $key = $freeze($key)
+        $entry = $table.get($key)
+    if $entry is not None{fresh}:
+        $owner = $entry.owner
+        if (
+            $entry.stamp is $owner.stamp
+            or $entry.stamp is $owner.timed_stamp and $timer() < $entry.deadline[0]
+        ) and $owner.credit:
+            $owner.credit -= 1
+            $scope.hits += 1
+            return $entry.value
+        if $note_hit($entry):
+            $scope.hits += 1
+            return $entry.value
+"""
+_FRESH: Final = " and $clock() < $due.get($entry, $long_ago)"
+
+# Python code is slow to read the fields of compiled records.
+_COMPILED_HIT: Final = """\
+    try:
+        $value = $hit($key)
+    except $TypeError:
+        $key = $freeze($key)
+        $value = $hit($key)
+    if $value is not $nothing:
+        return $value
+"""
+
+
+def _hit_code(entries: Any) -> Code:
+    """Not a method, since Cython cannot use a declared method as a value."""
+    if COMPILED:
+        return _COMPILED_HIT, {"hit": entries.hit, "nothing": NOTHING, "TypeError": TypeError}
+    store, ages = entries.store, entries.ages
+    values: dict[str, Any] = {
+        "table": store.table,
+        "timer": store.timer,
+        "note_hit": store.note_hit,
+        "scope": entries.scope,
+        "TypeError": TypeError,
+    }
+    if ages is not None:
+        values.update(clock=ages.clock, due=ages.due, long_ago=-math.inf)
+    return _HIT.format(fresh="" if ages is None else _FRESH), values
 
 
 class LocalEntries(Entries):
@@ -61,13 +112,13 @@ class LocalEntries(Entries):
             or (entry.stamp is owner.timed_stamp and store.timer() < entry.deadline[0])  # type: ignore[index]
         ) and owner.credit:
             owner.credit -= 1
-        elif not store.touch(entry):
+        elif not store.note_hit(entry):
             return NOTHING
         self.scope.hits += 1
         return entry.value
 
     def hit_code(self) -> Code:
-        return hit_text(self)
+        return _hit_code(self)
 
     def instance_code(self) -> Code:
         return self.instances.code()
@@ -75,8 +126,8 @@ class LocalEntries(Entries):
     def receivers(self) -> list[Any]:
         return self.instances.alive()
 
-    def ticket(self, call: Any, key: Key, pin: Any, tags: tuple[str, ...]) -> Flight:
-        ticket = Flight(call, key, pin, tags)
+    def ticket(self, call: Any, key: Key, pin: Any, tags: tuple[str, ...]) -> LocalTicket:
+        ticket = LocalTicket(call, key, pin, tags)
         ticket.tenant = key[0]
         ticket.current = False
         ticket.takeovers = ticket.old = None
@@ -94,13 +145,13 @@ class LocalEntries(Entries):
             with store.lock:
                 entry = store.table.get(key)
                 if entry is None or entry is expired:
-                    ticket.lease = store.flights.get(key) if store.flights else None
+                    ticket.lease = store.leases.get(key) if store.leases else None
                     if ticket.lease is None:
                         self._lead(ticket, LEAD)
                     else:
                         ticket.status = WAIT
                     return
-            if store.touch(entry):
+            if store.note_hit(entry):
                 self.scope.hits += 1
                 ticket.value, ticket.status = entry.value, HIT
                 if self.ages is not None:
@@ -125,7 +176,7 @@ class LocalEntries(Entries):
         if lease is not None and lease.current:
             with store.lock:
                 if ticket.outcome is STORE or ticket.outcome is DISCARD or not lease.has_run_besides(ticket):
-                    store.flights.retire(lease)
+                    store.leases.retire(lease)
         ticket.lease = None
 
     def poll(self, tickets: list[Ticket], overdue: list[bool]) -> Iterable[Any]:
@@ -136,7 +187,7 @@ class LocalEntries(Entries):
                     ticket.status = LEAD
                     lease.takeovers = [*(lease.takeovers or ()), ticket]
                 elif not (lease.current and lease.has_run_besides(ticket)):
-                    self.store.flights.retire(lease)
+                    self.store.leases.retire(lease)
                     ticket.status = NEW
         return ()
 
@@ -149,7 +200,7 @@ class LocalEntries(Entries):
             return
         scope.hits += 1
         entry = store.table.get(ticket.key) if holds_still(ticket.pin) else None
-        if entry is None or not store.touch(entry):
+        if entry is None or not store.note_hit(entry):
             store.count(ticket.tenant, "hits")
 
     def old_is_alive(self, ticket: Ticket) -> bool:
@@ -173,17 +224,17 @@ class LocalEntries(Entries):
         maxsize = self.store.roster.shares.given["maxsize"]
         return self.scope.hits, self.scope.misses, maxsize, self.scope.entries
 
-    def _lead(self, ticket: Flight, status: Any) -> None:
+    def _lead(self, ticket: LocalTicket, status: Any) -> None:
         ticket.lease, ticket.status, ticket.current = ticket, status, True
-        self.store.flights[ticket.pin] = ticket
+        self.store.leases[ticket.pin] = ticket
 
-    def _claim_refresh(self, ticket: Flight, entry: Entry, ages: "Ages") -> None:
+    def _claim_refresh(self, ticket: LocalTicket, entry: Entry, ages: "Ages") -> None:
         now = ages.clock()
         with self.store.lock:
             if not ages.is_due(entry, now):
                 return
             ages.due[entry] = now + ages.pause  # so that the others just hit
-            lease = self.store.flights.get(ticket.key)
+            lease = self.store.leases.get(ticket.key)
             if lease is not None and (lease.old is None or now < lease.overdue_at):
                 return
             ticket.old, ticket.refreshes = entry, True
@@ -195,11 +246,11 @@ class LocalEntries(Entries):
                 ticket.lease, ticket.status = lease, STALE
                 lease.takeovers = [*(lease.takeovers or ()), ticket]
 
-    def _finish_refresh(self, ticket: Flight, ages: "Ages") -> None:
+    def _finish_refresh(self, ticket: LocalTicket, ages: "Ages") -> None:
         store, lease, has_result = self.store, ticket.lease, ticket.outcome in (STORE, DISCARD)
         if ticket.refreshes and has_result:
             store.count(ticket.tenant, "refreshes")
-            if isinstance(lease, Flight) and lease.current and holds_still(ticket.pin):
+            if isinstance(lease, LocalTicket) and lease.current and holds_still(ticket.pin):
                 removal.take(store, ticket.key)  # the old value, which nothing has replaced
         elif ticket.refreshes and ticket.outcome is FAIL:
             store.count(ticket.tenant, "refresh_failures")
@@ -236,3 +287,56 @@ class Ages:
         if scope is None or scope.function is not self._scope or entry.index < 0:
             return False  # stored by hand, or gone, so nothing would remove it from `due`
         return now >= self.due.setdefault(entry, now + self.refresh_after)
+
+
+class Instances:
+    """Keys a method's calls by instance, without keeping the instance alive."""
+
+    def __init__(self, store: Store, function: Scope, title: str) -> None:
+        self._store = store
+        self._function = function
+        self._title = title
+        self._tokens: dict[int, Token] = {}
+        self._references: dict[Token, weakref.ref[Any]] = {}
+        self._erasers: dict[Token, weakref.ref[Any]] = {}
+        self.scopes: dict[Hashable, Scope] = {}
+
+    def code(self) -> Code:
+        """How a wrapper finds what stands for an instance in a key. A known one costs no Python call."""
+        values = {"tokens": self._tokens, "id": id, "identify": self._identify}
+        return "$tokens.get($id({0})) or $identify({0})", values
+
+    def alive(self) -> list[Any]:
+        instances = [reference() for reference in list(self._references.values())]
+        return [instance for instance in instances if instance is not None]
+
+    def _identify(self, instance: Any) -> Hashable:
+        if instance.__class__ is not type(instance):  # a proxy, as in `Class.method(current_user)`
+            instance = settled(instance)
+            if (known := self._tokens.get(id(instance))) is not None:
+                return known
+        if has_value_identity(instance):
+            return instance  # type: ignore[no-any-return]
+        token = Token()
+        try:
+            reference = weakref.ref(instance, functools.partial(self._forget, token))
+        except TypeError:
+            raise TypeError(
+                f"{self._title} cannot be cached on a {type(instance).__name__} without keeping it alive. "
+                "Add '__weakref__' to its __slots__, define __eq__ and __hash__, or use key= or ignore="
+            ) from None
+        self.scopes[token] = Scope(token, parent=self._function)
+        self._references[token] = reference
+        # A newcomer at this address must never find the token. This callback is called first, and runs
+        # no Python code, so no signal can stop it.
+        self._erasers[token] = weakref.ref(instance, functools.partial(self._tokens.pop, id(instance)))
+        winner = self._tokens.setdefault(id(instance), token)
+        if winner is not token:
+            del self.scopes[token], self._references[token], self._erasers[token]
+        return winner
+
+    def _forget(self, token: Token, _: object) -> None:
+        del self._erasers[token], self._references[token]
+        scope = self.scopes.pop(token)
+        if scope.members:
+            self._store.run_without_blocking(functools.partial(removal.clear_instance, self._store, scope))

@@ -1,4 +1,5 @@
-from .records cimport Entry, Tenant
+from .._policy.records cimport Tenant
+from .contents cimport Entry
 from .store cimport Store
 
 

@@ -6,7 +6,8 @@ from typing import Any
 
 from .._core.lifetimes import CheckedLifetime
 from .._core.tenancy import tenant_of_key
-from .records import Entry, Tenant
+from .._policy.records import Tenant
+from .contents import Entry
 from .removal import take
 from .store import Store
 
@@ -20,7 +21,7 @@ class Items:
 
     def __getitem__(self, key: Any) -> Any:
         # No lock and no call: a stamp that matches says that the entry is marked and has been counted.
-        # `get` and the decorator's wrappers repeat this test, since a shared function would double its cost.
+        # `get` and `functions.py` repeat this test, since a shared function would double its cost.
         try:
             entry: Entry = self._table[key]
         except KeyError:
@@ -33,7 +34,7 @@ class Items:
             ) and owner.credit:
                 owner.credit -= 1
                 return entry.value
-            if self._store.touch(entry):
+            if self._store.note_hit(entry):
                 return entry.value
         self._store.miss(key, tenant_of_key(key, self._tenant_of))
         return self.__missing__(key)  # type: ignore[attr-defined]
@@ -48,7 +49,7 @@ class Items:
             ) and owner.credit:
                 owner.credit -= 1
                 return entry.value
-            if self._store.touch(entry):
+            if self._store.note_hit(entry):
                 return entry.value
         self._store.miss(key, tenant_of_key(key, self._tenant_of))
         return default

@@ -6,16 +6,14 @@ from typing import Any
 
 from .._core.keys import Pin, holds_still, settled
 from .._core.stats import Cause
-from .contents import EVERYBODY, is_intact
-from .guard import exclusive
-from .records import Entry
-from .store import Store
+from .contents import EVERYBODY, Entry, is_intact
+from .store import Store, exclusive
 
 
 def take(store: Store, key: object) -> Entry | None:
     """Remove a key's live entry."""
     while True:
-        if store.flights or store.busy:
+        if store.leases or store.busy:
             store.locked(functools.partial(_beat_load, store, key))
         entry = store.peek(key)
         if entry is None or delete(store, [entry]) != 0:
@@ -44,8 +42,8 @@ def take_next(store: Store) -> Entry | None:
 
 @exclusive
 def take_first_of(store: Store, tenant: object, matches: Callable[[Entry], bool]) -> Entry | None:
-    holder = store.tenants.get(tenant)
-    entry: Entry | None = None if holder is None else next(filter(matches, holder.all_pages()), None)
+    owner = store.tenants.get(tenant)
+    entry: Entry | None = None if owner is None else next(filter(matches, owner.all_pages()), None)
     if entry is not None:
         _delete(store, [entry])
     return entry
@@ -54,7 +52,7 @@ def take_first_of(store: Store, tenant: object, matches: Callable[[Entry], bool]
 @exclusive
 def clear(store: Store, tenant: object = EVERYBODY, function: Any = None) -> None:
     """Remove the entries of one tenant or all, and of one function's scope or all."""
-    _retire_loads(store, tenant, lambda flight: function in (None, flight.scope.function))
+    _retire_loads(store, tenant, lambda lease: function in (None, lease.scope.function))
     entries = store.contents.of(tenant)
     if function is not None:
         entries = [entry for entry in entries if entry.scope is not None and entry.scope.function is function]
@@ -70,9 +68,9 @@ def clear_instance(store: Store, scope: Any) -> None:
 
 @exclusive
 def invalidate_tag(store: Store, tag: str, tenant: object = EVERYBODY) -> int:
-    _retire_loads(store, tenant, lambda flight: tag in flight.tags)
-    holders = None if tenant is EVERYBODY else store.roster.records_of(tenant)
-    return _delete(store, store.contents.tags.entries_with(tag, holders))
+    _retire_loads(store, tenant, lambda lease: tag in lease.tags)
+    owners = None if tenant is EVERYBODY else store.roster.records_of(tenant)
+    return _delete(store, store.contents.tags.entries_with(tag, owners))
 
 
 def live_entries(store: Store, tenant: object = EVERYBODY) -> list[Entry]:
@@ -96,8 +94,8 @@ def forget_changed_tenants(store: Store) -> None:
 def _beat_load(store: Store, key: object) -> None:
     if store.busy:  # a finalizer, perhaps within a store of this key
         store.postponed.append(functools.partial(take, store, settled(key)))
-    if (flight := store.flights.get(key)) is not None:
-        store.flights.retire(flight)
+    if (lease := store.leases.get(key)) is not None:
+        store.leases.retire(lease)
 
 
 def _delete(store: Store, entries: list[Entry]) -> int:
@@ -108,4 +106,4 @@ def _delete(store: Store, entries: list[Entry]) -> int:
 
 def _retire_loads(store: Store, tenant: object, matches: Callable[[Any], bool]) -> None:
     pin = None if tenant is EVERYBODY else Pin(tenant)  # comparing through it cannot raise
-    store.flights.retire_where(lambda flight: (pin is None or pin == flight.tenant) and matches(flight))
+    store.leases.retire_where(lambda lease: (pin is None or pin == lease.tenant) and matches(lease))

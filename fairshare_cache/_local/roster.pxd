@@ -2,7 +2,7 @@ cimport cython
 
 from .._policy.equal_share cimport EqualShare
 from .._policy.policy cimport Policy
-from .records cimport Tenant
+from .._policy.records cimport Tenant
 
 
 @cython.final

@@ -11,8 +11,7 @@ from .._core.stats import Stats
 from .._core.tenancy import Lookalikes, hashable_tenant
 from .._policy.equal_share import EqualShare
 from .._policy.policy import Policy
-from .._policy.records import NO_RESERVE, Reserve
-from .records import COUNTERS, Tenant
+from .._policy.records import COUNTERS, NO_RESERVE, Reserve, Tenant
 
 DEPARTED_KEPT: Final = 1024
 

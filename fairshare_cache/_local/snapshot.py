@@ -1,6 +1,6 @@
 """The pickled form of a cache: plain lists and dicts, with a version.
 
-Pickles name `new_cache`, `SHARED`, `Token` and `Frozen` by module. See `_released_names` before moving one.
+Pickles name `new_cache`, `SHARED`, `Token` and `Frozen` by module. See `released_names` before moving one.
 """
 
 import time
@@ -8,9 +8,9 @@ from typing import Any, Final, TypeVar
 
 from .._core.keys import pinned, unpinned
 from .._policy import saving
+from .._policy.records import COUNTERS
 from . import removal
-from .records import COUNTERS, Entry
-from .scope import Scope
+from .contents import Entry, Scope
 from .store import Store
 
 C = TypeVar("C")

@@ -1,10 +1,9 @@
 cimport cython
 
+from .._core.backend cimport Ticket
 from .._policy.policy cimport Policy
-from .contents cimport Contents
-from .flights cimport Flight
-from .guard cimport Guarded
-from .records cimport Entry, Tenant
+from .._policy.records cimport Tenant
+from .contents cimport Contents, Entry, Scope
 from .roster cimport Roster
 
 cdef int CREDIT
@@ -13,7 +12,25 @@ cdef object ANYTHING
 
 
 @cython.final
-cdef class Store(Guarded):
+cdef class LocalTicket(Ticket):
+    cdef public object tenant, old, takeovers, overdue_at
+    cdef public Scope scope
+    cdef public bint current
+
+
+@cython.final
+cdef class Leases(dict):
+    cpdef retire(self, LocalTicket lease)
+
+
+@cython.final
+cdef class Store:
+    cdef public object lock, recorder
+    cdef public Leases leases
+    cdef public bint busy, damaged
+    cdef public list postponed, listeners
+    cdef public Contents contents
+    cdef object __weakref__
     cdef public dict table, tenants, unclaimed
     cdef public Policy policy
     cdef public Roster roster
@@ -23,18 +40,23 @@ cdef class Store(Guarded):
     cpdef Entry peek(self, key)
 
     @cython.locals(tenant=Tenant)
-    cpdef bint touch(self, Entry entry) except -1
+    cpdef bint note_hit(self, Entry entry) except -1
 
     @cython.locals(tenant=Tenant)
     cpdef miss(self, key, name)
 
-    @cython.locals(entry=Entry, old=Entry, live=Entry, tenant=Tenant, changing=bint, loading=Flight)
-    cpdef Entry put(self, key, value, name, ttl, Flight flight=*, tags=*, instead_of=*, bint touching=*)
+    @cython.locals(entry=Entry, old=Entry, found=Entry, changing=bint, beaten=LocalTicket)
+    cpdef Entry put(self, key, value, name, ttl, LocalTicket lease=*, tags=*, instead_of=*, bint touching=*)
 
     cdef _stamp(self, Entry entry)
+    cdef _measure(self, value, Entry same_as)
     cdef _start_lifetime(self, Entry entry, key, ttl, old)
-    cdef Entry _clear_the_way(self, Entry entry, Entry old, name, now, instead_of)
-    cdef list _succeed(self, Entry old, Entry entry, tags, instead_of)
+    cdef bint _clear_the_way(self, Entry entry, Entry old, name, now, instead_of, LocalTicket beaten) except -1
+
+    @cython.locals(tenant=Tenant)
+    cdef list _insert(self, Entry entry, Entry old, name, tags, instead_of, LocalTicket beaten)
+
+    cdef list _replace(self, Entry old, Entry entry, tags, instead_of)
     cdef _check_room(self, Tenant tenant, size)
 
 

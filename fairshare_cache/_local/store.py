@@ -1,28 +1,100 @@
-"""Lookups and stores. The mapping, its views and the decorator all go through here."""
+# cython: binding=True
+"""Lookups and stores, under a cache's lock. The mapping, its views and the decorator all go through here.
+
+A signal can cut a change short anywhere, and so can a fork by another thread. The change then only sets
+`damaged`, which takes no call and so cannot itself be interrupted. Whoever takes the lock next repairs the
+cache from its table and its settings, which are right at every moment. See `Contents`.
+"""
 
 import functools
 import math
+import threading
+import weakref
 from collections.abc import Callable, Hashable
 from datetime import datetime, timedelta
-from typing import Any, Final
+from typing import Any, Concatenate, Final, ParamSpec, TypeAlias, TypeVar
 
-from .._core.errors import NoRoomError
+from .._core.backend import Ticket
+from .._core.errors import NoRoomError, logger, raise_unless_it_recurs
 from .._core.keys import STEADY_TYPES, pinned, settled, unpinned
 from .._core.lifetimes import CheckedLifetime, computed_lifetime
+from .._core.process import Lock, QuickLock, after_fork
 from .._core.shares import measured, plain_number
 from .._core.stats import Cause
 from .._core.tenancy import hashable_tenant
-from .contents import EXPIRY_BATCH, Contents
-from .flights import Flight
-from .guard import Guarded, Listener, exclusive
-from .records import CREDIT, Entry, Tenant
+from .._policy.records import CREDIT, Tenant
+from .contents import COMPILED, EXPIRY_BATCH, Contents, Entry, Scope, is_intact
+
+Listener: TypeAlias = Callable[[Any, Any, Cause], object]
+P = ParamSpec("P")
+R = TypeVar("R")
 
 ANYTHING: Final[Any] = object()
 SAME_LIFETIME: Final[Any] = object()
 
 
-class Store(Guarded):
-    """Readers look `table` up without the lock; see `ReservedCache.__getitem__`."""
+class LocalTicket(Ticket):
+    """A ticket in this process. The first to lead a load is also the lease of all who share that."""
+
+    __slots__ = ("current", "old", "overdue_at", "scope", "takeovers", "tenant")
+
+    tenant: Hashable
+    scope: Scope
+    old: Any  # the entry that it refreshes, if any
+    # As a lease:
+    current: bool  # whether it is listed, so that calls may wait for it and its result be stored
+    takeovers: "list[Ticket] | None"  # its further runs
+    overdue_at: float  # when a refresh may get one
+
+    def has_run_besides(self, ticket: Ticket) -> bool:
+        runs = [self, *(self.takeovers or ())]
+        return any(run is not ticket and run.lease is self and run.call.tickets is not None for run in runs)
+
+
+class Leases(dict[Hashable, LocalTicket]):
+    """The loads under way, by their pins, so that any invalidation can beat them. It needs the lock."""
+
+    def retire(self, lease: LocalTicket) -> None:
+        is_listed = self.get(lease.pin) is lease
+        lease.current = False  # first, so that no interrupt leaves one that is current but cannot be found
+        if is_listed:
+            del self[lease.pin]
+
+    def retire_where(self, matches: Callable[[LocalTicket], bool]) -> None:
+        for lease in list(self.values()):
+            if matches(lease):
+                self.retire(lease)
+
+
+def exclusive(method: Callable[Concatenate["Store", P], R]) -> Callable[Concatenate["Store", P], R | None]:
+    """Run a method that changes the bookkeeping under the lock, and then the callbacks outside it.
+
+    The garbage collector can run a finalizer in the middle of such a change. If the finalizer uses
+    the cache, its own change returns None and is put off until this one is complete.
+    """
+
+    @functools.wraps(method)
+    def run(self: "Store", /, *args: P.args, **kwargs: P.kwargs) -> R | None:
+        with self.lock:
+            if self.busy and not self.repair():
+                self.postponed.append(functools.partial(run, self, *args, **kwargs))
+                return None
+            try:
+                self.busy = True
+                result = method(self, *args, **kwargs)
+            except BaseException:
+                self.damaged = True
+                raise
+            self.busy = False
+            removed, self.contents.removed = self.contents.removed, []
+        self.announce(removed)
+        return result
+
+    return run
+
+
+class Store:
+    """Readers look `table` up without the lock; see `Items.__getitem__`."""
 
     def __init__(
         self,
@@ -31,7 +103,15 @@ class Store(Guarded):
         timer: Callable[[], float],
         listeners: list[Listener],
     ) -> None:
-        super().__init__(contents, listeners)
+        self.lock = _new_lock()
+        self.busy = False  # whether a change has begun and not ended
+        self.damaged = False  # whether that change was cut short, and so never will end
+        self.postponed: list[Callable[[], object]] = []
+        self.contents = contents
+        contents.reports_evictions = bool(listeners)
+        self.listeners = listeners
+        self.recorder: Any = None  # a `Recorder`, whose module is slow to import
+        self.leases = Leases()
         self.table = contents.table
         self.policy = contents.policy
         self.roster = contents.roster
@@ -40,6 +120,9 @@ class Store(Guarded):
         self.getsizeof = getsizeof
         self.timer = timer
         self.unclaimed: dict[str, Any] = {}  # the scopes of functions' entries in an unpickled cache
+        _all_stores.add(self)
+
+    # Lookups
 
     def peek(self, key: object) -> Entry | None:
         """Return the key's entry if it is live, without counting or marking."""
@@ -48,7 +131,7 @@ class Store(Guarded):
             return entry
         return None
 
-    def touch(self, entry: Entry) -> bool:
+    def note_hit(self, entry: Entry) -> bool:
         """Count a hit on an entry that has no valid stamp. Return False if it has expired."""
         if entry.deadline is not None and (now := self.timer()) >= entry.deadline[0]:
             self._expire(now, EXPIRY_BATCH)
@@ -96,13 +179,20 @@ class Store(Guarded):
         tenant = self.roster.find(name)
         setattr(tenant, counter, getattr(tenant, counter) + 1)
 
+    def _stamp(self, entry: Entry) -> None:
+        """Let hits on a marked entry go unreported, unless somebody wants to hear of them all."""
+        if self.recorder is None and not self.policy.needs_every_hit:
+            entry.stamp = entry.owner.stamp if entry.deadline is None else entry.owner.timed_stamp
+
+    # Stores
+
     def put(
         self,
         key: Any,
         value: Any,
         name: Hashable,
         ttl: CheckedLifetime,
-        flight: Flight | None = None,
+        lease: LocalTicket | None = None,
         tags: tuple[str, ...] = (),
         instead_of: Entry | None = ANYTHING,
         touching: bool = False,
@@ -111,81 +201,48 @@ class Store(Guarded):
 
         With `touching`, only the lifetime is new: the value is not measured again, and beats no load.
         Users' code runs before the lock, and all that can fail comes before the first eviction.
-        `exclusive` is written out, and whatever an ordinary store can skip is behind one test.
         """
         entry = Entry()
-        entry.key = key
-        for part in key if type(key) is tuple else (key,):
-            if type(part) not in STEADY_TYPES:
-                key, name = settled(key), hashable_tenant(settled(name))
-                entry.key = pinned(key)
-                break
-        entry.value = value
-        if self.getsizeof is None:
-            entry.size = 1
-        elif touching and instead_of is not None:
-            entry.size = instead_of.size
+        if lease is not None:  # the loader made its key safe
+            entry.key, entry.scope = lease.pin, lease.scope
         else:
-            entry.size = measured(self.getsizeof, value)
-        size = entry.size
-        entry.index = -1
-        entry.stamp = entry.deadline = entry.scope = now = removed = None
-        contents, policy = self.contents, self.policy
+            entry.key, entry.scope = key, None
+            for part in key if type(key) is tuple else (key,):
+                if type(part) not in STEADY_TYPES:
+                    key, name = settled(key), hashable_tenant(settled(name))
+                    entry.key = pinned(key)
+                    break
+        entry.value, entry.index = value, -1
+        entry.stamp = entry.deadline = now = removed = None
+        entry.size = 1 if self.getsizeof is None else self._measure(value, instead_of if touching else None)
+        contents = self.contents
         if ttl is not None or contents.deadlines.live:
             now = self._start_lifetime(entry, key, ttl, instead_of)
         if self.lookalikes.named_by_text:
             self.roster.warn_if_lookalike(name)
         try:
-            with self.lock:
+            with self.lock:  # `exclusive` written out, for speed
                 if self.busy and not self.repair():
-                    if flight is None:
+                    if lease is None:
                         _put_later(self, key, value, name, ttl, None, tags, instead_of, touching)
                     return self.peek(key)
-                if flight is not None:
-                    if not flight.current:
-                        return None
-                    entry.scope = flight.scope
-                changing = False
+                if lease is not None and not lease.current:
+                    return None
+                changing = False  # until the key's own `__hash__` and `__eq__` have had their chance to raise
                 try:
                     self.busy = True
                     old = self.table.get(key)
                     # A load whose result would be older than this value.
-                    loading = self.flights.get(key) if flight is None and self.flights else None
+                    beaten = self.leases.get(key) if lease is None and self.leases and not touching else None
                     changing = True
                     if now is not None or instead_of is not ANYTHING:
-                        live = old if old is not None and _is_live(old, now) else None
-                        if instead_of is not ANYTHING and live is not instead_of:
-                            return live
-                        if touching:
-                            loading = None
-                        if loading is not None and not _is_live(entry, now):
-                            self.flights.retire(loading)
-                        old = self._clear_the_way(entry, old, name, now, instead_of)
-                        if not _is_live(entry, now):
-                            return live
-                    try:
-                        tenant = entry.owner = self.tenants[name]
-                    except KeyError:
-                        tenant = entry.owner = self.roster.find(name)
-                    if size > tenant.limit or size > policy.capacity - policy.protected:
-                        self._check_room(tenant, size)
-                    if loading is not None:
-                        self.flights.retire(loading)
-                    if not tenant.count:
-                        self.roster.arrive(tenant)
-                    if old is None:
-                        victims = policy.admit(entry)
-                        if entry.deadline is not None or entry.scope is not None or tags:
-                            contents.index(entry, tags)
-                        self.table[entry.key] = entry
-                    else:
-                        victims = self._succeed(old, entry, tags, instead_of)
-                    if victims:
-                        contents.release_victims(victims, tenant)
-                    if entry.stamp is None:
-                        self._stamp(entry)
-                    if flight is not None:
-                        self.flights.retire(flight)  # last, so that a delete finds either it or the entry
+                        found, old = old, old if old is not None and _is_live(old, now) else None
+                        if not self._clear_the_way(entry, found, name, now, instead_of, beaten):
+                            return old
+                    # Held, so that their values are freed outside the lock.
+                    _victims = self._insert(entry, old, name, tags, instead_of, beaten)
+                    if lease is not None:
+                        self.leases.retire(lease)  # last, so that a delete finds either it or the entry
                 except NoRoomError:
                     raise
                 except BaseException:
@@ -199,24 +256,12 @@ class Store(Guarded):
             if removed or self.postponed:
                 self.announce(removed or [])
         if (recorder := self.recorder) is not None:
-            recorder.store(unpinned(tenant.name), key, plain_number(size), _deadline(entry))
+            recorder.store(unpinned(entry.owner.name), key, plain_number(entry.size), _deadline(entry))
         return old
 
-    def expire(self, now: float | None = None) -> list[Entry]:
-        if self.postponed:
-            self.announce([])
-        if not (self.contents.deadlines.live or self.damaged):
-            return []
-        return self._expire(self.timer() if now is None else now, math.inf) or []
-
-    @exclusive
-    def _expire(self, now: float, most: float) -> list[Entry]:
-        return self.contents.expire(now, most)
-
-    def _stamp(self, entry: Entry) -> None:
-        """Let hits on a marked entry go unreported, unless somebody wants to hear of them all."""
-        if self.recorder is None and not self.policy.needs_every_hit:
-            entry.stamp = entry.owner.stamp if entry.deadline is None else entry.owner.timed_stamp
+    def _measure(self, value: Any, same_as: Entry | None) -> float:
+        assert self.getsizeof is not None
+        return measured(self.getsizeof, value) if same_as is None else same_as.size
 
     def _start_lifetime(self, entry: Entry, key: Any, ttl: CheckedLifetime, old: Entry | None) -> Any:
         """Give a new entry its deadline, if it has one, and return the time."""
@@ -230,30 +275,73 @@ class Store(Guarded):
         return now
 
     def _clear_the_way(
-        self, entry: Entry, old: Entry | None, name: Hashable, now: float | None, instead_of: Entry | None
-    ) -> Entry | None:
-        """Drop what has expired, the new entry too if it was born so. Return what is left of `old`."""
+        self,
+        entry: Entry,
+        old: Entry | None,
+        name: Hashable,
+        now: float | None,
+        instead_of: Entry | None,
+        beaten: LocalTicket | None,
+    ) -> bool:
+        """Drop what has expired, the new entry too if it was born so. Return whether it is to be inserted."""
+        live = old if old is not None and _is_live(old, now) else None
+        if instead_of is not ANYTHING and live is not instead_of:
+            return False
         if now is None:
-            return old
-        contents = self.contents
+            return True
+        contents, is_born_expired = self.contents, not _is_live(entry, now)
+        if is_born_expired and beaten is not None:
+            self.leases.retire(beaten)
         contents.expire_for(name, entry.size, now)
-        if old is not None and old.index >= 0 and not _is_live(old, now):
+        if old is not None and live is None and old.index >= 0:
             contents.drop(old, Cause.EXPIRED)
-        if old is not None and old.index < 0:
-            old = None
-        if not _is_live(entry, now):
-            if old is not None:
-                contents.drop(old, Cause.REPLACED)
-                if old is instead_of and old.value is entry.value:
+        if is_born_expired:
+            if live is not None:
+                contents.drop(live, Cause.REPLACED)
+                if live is instead_of and live.value is entry.value:
                     contents.removed.pop()
                 if (recorder := self.recorder) is not None:
                     self.postponed.append(functools.partial(recorder.remove, name, unpinned(entry.key)))
             entry.owner = self.roster.find(name)
             entry.owner.expirations += 1
             contents.removed.append((entry, Cause.EXPIRED))
-        return old
+        return not is_born_expired
 
-    def _succeed(
+    def _insert(
+        self,
+        entry: Entry,
+        old: Entry | None,
+        name: Hashable,
+        tags: tuple[str, ...],
+        instead_of: Entry | None,
+        beaten: LocalTicket | None,
+    ) -> list[Entry]:
+        """Return the entries that were evicted for it."""
+        policy, size = self.policy, entry.size
+        try:
+            tenant = entry.owner = self.tenants[name]
+        except KeyError:
+            tenant = entry.owner = self.roster.find(name)
+        if size > tenant.limit or size > policy.capacity - policy.protected:
+            self._check_room(tenant, size)
+        if beaten is not None:
+            self.leases.retire(beaten)
+        if not tenant.count:
+            self.roster.arrive(tenant)
+        if old is None:
+            victims = policy.admit(entry)
+            if entry.deadline is not None or entry.scope is not None or tags:
+                self.contents.index(entry, tags)
+            self.table[entry.key] = entry
+        else:
+            victims = self._replace(old, entry, tags, instead_of)
+        if victims:
+            self.contents.release_victims(victims, tenant)
+        if entry.stamp is None:
+            self._stamp(entry)
+        return victims
+
+    def _replace(
         self, old: Entry, entry: Entry, tags: tuple[str, ...], instead_of: Entry | None
     ) -> list[Entry]:
         """Put a new entry in the place of one with the same key, and return those evicted for it."""
@@ -290,6 +378,83 @@ class Store(Guarded):
         tenant.refusals += 1
         raise NoRoomError(f"value too large: its size is {plain_number(size)}, and {bound}")
 
+    def expire(self, now: float | None = None) -> list[Entry]:
+        if self.postponed:
+            self.announce([])
+        if not (self.contents.deadlines.live or self.damaged):
+            return []
+        return self._expire(self.timer() if now is None else now, math.inf) or []
+
+    @exclusive
+    def _expire(self, now: float, most: float) -> list[Entry]:
+        return self.contents.expire(now, most)
+
+    # Around the lock
+
+    def repair(self) -> bool:
+        """Call this on taking the lock. Return whether there was a change that had been cut short."""
+        if not self.damaged:
+            return False
+        try:
+            self.damaged = False  # still busy, which holds off finalizers
+            self.contents.rebuild()
+            self.busy = False
+        except BaseException:
+            self.damaged = True
+            raise
+        return True
+
+    def locked(self, action: Callable[[], R]) -> R:
+        """Run under the lock, with the bookkeeping whole, something that does not change it."""
+        with self.lock:
+            self.repair()
+            return action()
+
+    def announce(self, removed: list[tuple[Entry, Cause]]) -> None:
+        """Do what had to wait for the lock to be released."""
+        for listener in self.listeners:
+            for entry, cause in removed:
+                key = unpinned(entry.key)
+                try:
+                    listener(key, entry.value, cause)
+                except Exception:
+                    logger().exception("a removal callback failed")
+        if (recorder := self.recorder) is not None:
+            for entry, cause in removed:
+                if cause is Cause.DELETED and is_intact(entry):
+                    recorder.remove(unpinned(entry.owner.name), unpinned(entry.key))
+        if self.postponed:
+            self._make_postponed_changes()
+
+    def _make_postponed_changes(self) -> None:
+        changes: list[Callable[[], object]] = []
+        made = 0
+        try:
+            with self.lock:
+                if self.busy and not self.repair():
+                    return
+                changes, self.postponed = self.postponed, []
+            for change in changes:
+                try:
+                    change()
+                except Exception as error:
+                    made += 1
+                    raise_unless_it_recurs(error, change)
+                    logger().exception("a change that a finalizer made to the cache failed")
+                else:
+                    made += 1
+        finally:
+            self.postponed[:0] = changes[made:]  # what an interrupt left undone
+
+    def run_without_blocking(self, change: Callable[[], object]) -> None:
+        """Make a change from a finalizer now if that is safe, and otherwise along with the next one.
+
+        A finalizer's thread may hold any lock: this one, another cache's, or one that a listener takes.
+        """
+        self.postponed.append(change)
+        if not self.listeners and self.lock.is_free():
+            self.announce([])
+
 
 def _put_later(store: Store, *arguments: Any) -> None:
     """Not a method, since Cython cannot use a declared method of its own class as a value."""
@@ -302,3 +467,20 @@ def _is_live(entry: Entry, now: float | None) -> bool:
 
 def _deadline(entry: Entry) -> Any:
     return None if entry.deadline is None else entry.deadline[0]
+
+
+def _new_lock() -> QuickLock:
+    return (QuickLock if COMPILED else Lock)(threading.RLock())
+
+
+_all_stores: weakref.WeakSet[Store] = weakref.WeakSet()
+
+
+@after_fork
+def _start_afresh() -> None:
+    """Only the forking thread lives on in the child, so the others' locks and loads would never end."""
+    stores = list(_all_stores)
+    for store in stores:
+        store.lock, store.damaged = _new_lock(), store.busy
+    for store in stores:
+        store.leases.retire_where(lambda lease: True)

@@ -1,4 +1,4 @@
-from .records cimport Holder, Reserve
+from .records cimport Tenant, Reserve
 
 
 cdef class EqualShare(Reserve):
@@ -8,6 +8,6 @@ cdef class EqualShare(Reserve):
     cdef readonly list _this_lap, _next_lap
     cdef tuple _last
 
-    cdef watch(self, Holder tenant)
-    cdef Holder next_exposed(self)
+    cdef watch(self, Tenant tenant)
+    cdef Tenant next_exposed(self)
     cdef bint _starts_with_exposed(self, list lap) except -1

@@ -4,7 +4,7 @@ from functools import lru_cache
 from heapq import heapify, heappop, heappush
 
 from .._core.shares import Shares, exact_number, part_of
-from .records import Holder, Reserve
+from .records import Reserve, Tenant
 
 
 @lru_cache(maxsize=64)  # the same few keep coming back, and fractions are slow
@@ -29,13 +29,13 @@ class EqualShare(Reserve):
         self._room = shares.unreserved
         self._whole = shares.whole
         # Tenants that were within the reserve. Each one's item has minus a size that it has not passed.
-        self._watched: dict[Holder, tuple[float, Holder]] = {}
+        self._watched: dict[Tenant, tuple[float, Tenant]] = {}
         # Heaps of those items and of outdated ones, split at the one that was handed out last.
-        self._this_lap: list[tuple[float, Holder]] = []
-        self._next_lap: list[tuple[float, Holder]] = []
-        self._last: tuple[float, Holder] | None = None
+        self._this_lap: list[tuple[float, Tenant]] = []
+        self._next_lap: list[tuple[float, Tenant]] = []
+        self._last: tuple[float, Tenant] | None = None
 
-    def watch(self, tenant: Holder) -> None:
+    def watch(self, tenant: Tenant) -> None:
         item = self._watched.get(tenant)
         if tenant.size > (0 if item is None else -item[0]):
             item = -tenant.size, tenant
@@ -45,7 +45,7 @@ class EqualShare(Reserve):
                 self._this_lap = self._without_outdated(self._this_lap)
                 self._next_lap = self._without_outdated(self._next_lap)
 
-    def next_exposed(self) -> Holder | None:
+    def next_exposed(self) -> Tenant | None:
         if not self._starts_with_exposed(self._this_lap):
             if not self._starts_with_exposed(self._next_lap):
                 return None
@@ -63,7 +63,7 @@ class EqualShare(Reserve):
         self.holders += 1
         self._divide()
 
-    def leave(self, tenant: Holder) -> None:
+    def leave(self, tenant: Tenant) -> None:
         self.holders -= 1
         self._watched.pop(tenant, None)
         self._divide()
@@ -71,14 +71,14 @@ class EqualShare(Reserve):
     def _divide(self) -> None:
         self.amount = _share(self._wanted, self._room, self.holders, self._whole)
 
-    def _starts_with_exposed(self, lap: list[tuple[float, Holder]]) -> bool:
+    def _starts_with_exposed(self, lap: list[tuple[float, Tenant]]) -> bool:
         while lap and -lap[0][0] > self.amount:
             if self._watched.get(lap[0][1]) is lap[0]:
                 return True
             heappop(lap)
         return False
 
-    def _without_outdated(self, lap: list[tuple[float, Holder]]) -> list[tuple[float, Holder]]:
+    def _without_outdated(self, lap: list[tuple[float, Tenant]]) -> list[tuple[float, Tenant]]:
         current = [item for item in lap if self._watched.get(item[1]) is item]
         heapify(current)
         return current

@@ -1,6 +1,6 @@
 cimport cython
 
-from .records cimport Holder, Page, Reserve, Room
+from .records cimport Tenant, Page, Reserve, Room
 
 
 cdef class Marking(Room):
@@ -9,7 +9,7 @@ cdef class Marking(Room):
     cdef public list clocks, unsorted
     cdef public Reserve default_reserve
 
-    cdef charge(self, Holder tenant, size)
+    cdef charge(self, Tenant tenant, size)
     cdef add(self, Page page)
 
     @cython.locals(moved=Page, boundary=Py_ssize_t)
@@ -18,27 +18,27 @@ cdef class Marking(Room):
     @cython.locals(moved=Page)
     cdef remove(self, Page page)
 
-    @cython.locals(exposed=Holder)
-    cdef Page evict(self, Holder requester)
+    @cython.locals(exposed=Tenant)
+    cdef Page evict(self, Tenant requester)
 
     @cython.locals(victim=Page)
-    cdef Page evict_own(self, Holder tenant)
+    cdef Page evict_own(self, Tenant tenant)
 
-    cdef Page evict_at_limit(self, Holder tenant)
-    cpdef end_phase(self, Holder requester=*)
-    cdef reconsider(self, Holder tenant)
-    cdef join(self, Holder tenant)
-    cdef leave(self, Holder tenant)
+    cdef Page evict_at_limit(self, Tenant tenant)
+    cpdef end_phase(self, Tenant requester=*)
+    cdef reconsider(self, Tenant tenant)
+    cdef join(self, Tenant tenant)
+    cdef leave(self, Tenant tenant)
 
-    @cython.locals(tenant=Holder, victim=Page, clock=double, index=Py_ssize_t, left=Py_ssize_t)
+    @cython.locals(tenant=Tenant, victim=Page, clock=double, index=Py_ssize_t, left=Py_ssize_t)
     cdef Page _evict_least(self)
 
     cdef _note_stale(self)
 
-    @cython.locals(tenant=Holder)
-    cdef _catch_up(self, Py_ssize_t most, Holder requester)
+    @cython.locals(tenant=Tenant)
+    cdef _catch_up(self, Py_ssize_t most, Tenant requester)
 
-    cdef _visit(self, Holder tenant, Holder requester)
-    cdef _unmark(self, Holder tenant, double start)
-    cdef _wind_clock(self, Holder tenant, double start)
-    cdef _queue(self, Holder tenant)
+    cdef _visit(self, Tenant tenant, Tenant requester)
+    cdef _unmark(self, Tenant tenant, double start)
+    cdef _wind_clock(self, Tenant tenant, double start)
+    cdef _queue(self, Tenant tenant)

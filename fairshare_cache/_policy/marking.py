@@ -13,7 +13,7 @@ from math import floor, log2
 from typing import Final
 
 from .ghosts import Ghosts
-from .records import NO_RESERVE, Holder, Page, Room
+from .records import NO_RESERVE, Page, Room, Tenant
 
 BATCH: Final = 1024  # the most tenants that one eviction visits; later ones go on with the rest
 
@@ -26,18 +26,18 @@ class Marking(Room):
         self.default_reserve = NO_RESERVE
         # Every eligible tenant is in this heap, unless the default reserve still watches it.
         # One that is no longer eligible leaves when it reaches the top.
-        self.clocks: list[tuple[float, Holder]] = []
+        self.clocks: list[tuple[float, Tenant]] = []
         self.stale = 0  # about how many of those have no unmarked page
-        self.unsorted: list[tuple[float, Holder]] = []  # a heap that was set aside to be rid of them
+        self.unsorted: list[tuple[float, Tenant]] = []  # a heap that was set aside to be rid of them
         # Tenants that ran out of unmarked pages in this phase: the only ones that its end must visit.
-        self.spent: OrderedDict[Holder, None] = OrderedDict()
-        self.unvisited: OrderedDict[Holder, None] = OrderedDict()  # the same, from the last phase
+        self.spent: OrderedDict[Tenant, None] = OrderedDict()
+        self.unvisited: OrderedDict[Tenant, None] = OrderedDict()  # the same, from the last phase
 
-    def is_isolated(self, tenant: Holder) -> bool:
+    def is_isolated(self, tenant: Tenant) -> bool:
         """Whether the tenant kept its marks at the last phase end, and they are short of its reserve."""
         return tenant.phase != self.phase and (tenant.unmarked > 0 or tenant.proven < tenant.reserve.amount)
 
-    def charge(self, tenant: Holder, size: float) -> None:
+    def charge(self, tenant: Tenant, size: float) -> None:
         tenant.proven += size
         if tenant.fixed:
             size = max(tenant.proven, tenant.fixed) - max(tenant.proven - size, tenant.fixed)
@@ -78,7 +78,7 @@ class Marking(Room):
         page.stamp = None
         self.charge(tenant, -page.size)
 
-    def evict(self, requester: Holder | None) -> Page | None:
+    def evict(self, requester: Tenant | None) -> Page | None:
         has_ended_phase = False
         while True:
             if self.unvisited or self.unsorted:
@@ -108,19 +108,19 @@ class Marking(Room):
                 self.end_phase(requester)
                 has_ended_phase = True
 
-    def evict_own(self, tenant: Holder) -> Page:
+    def evict_own(self, tenant: Tenant) -> Page:
         """Evict an unmarked page of the tenant uniformly, or a marked one if it has no other."""
         victim = tenant.pages[int(self.random() * (tenant.unmarked or len(tenant.pages)))]
         self.remove(victim)
         return victim
 
-    def evict_at_limit(self, tenant: Holder) -> Page:
+    def evict_at_limit(self, tenant: Tenant) -> Page:
         if not tenant.unmarked:
             # A local phase of its own. Its priorities start level with those now being evicted.
             self._unmark(tenant, self.clocks[0][0] if self.clocks else 0.0)
         return self.evict_own(tenant)
 
-    def end_phase(self, requester: Holder | None = None) -> None:
+    def end_phase(self, requester: Tenant | None = None) -> None:
         """Start the next global phase. No tenant may be eligible.
 
         A tenant that still has unmarked pages is then within its reserve, so it is short of marks.
@@ -133,7 +133,7 @@ class Marking(Room):
         self.unvisited, self.spent = self.spent, OrderedDict()
         self._catch_up(BATCH, requester)
 
-    def reconsider(self, tenant: Holder) -> None:
+    def reconsider(self, tenant: Tenant) -> None:
         """Note that a tenant's reserve or holdings have changed."""
         reserve = tenant.reserve
         if not tenant.unmarked:
@@ -147,13 +147,13 @@ class Marking(Room):
                 self._wind_clock(tenant, 0.0)
             self._queue(tenant)
 
-    def join(self, tenant: Holder) -> None:
+    def join(self, tenant: Tenant) -> None:
         """Take in a tenant from the other side, with all its pages marked."""
         tenant.unmarked, tenant.phase = 0, self.phase
         self.size += max(tenant.proven - tenant.fixed, 0)
         self.reconsider(tenant)
 
-    def leave(self, tenant: Holder) -> None:
+    def leave(self, tenant: Tenant) -> None:
         self.size -= max(tenant.proven - tenant.fixed, 0)
         self.spent.pop(tenant, None)
         self.unvisited.pop(tenant, None)
@@ -197,7 +197,7 @@ class Marking(Room):
         elif BATCH < len(self.clocks) < 2 * self.stale:
             self.clocks, self.unsorted, self.stale = [], self.clocks, 0
 
-    def _catch_up(self, most: int, requester: Holder | None) -> None:
+    def _catch_up(self, most: int, requester: Tenant | None) -> None:
         for _ in range(most):
             if self.unsorted:
                 _, tenant = item = self.unsorted.pop()
@@ -210,7 +210,7 @@ class Marking(Room):
             else:
                 break
 
-    def _visit(self, tenant: Holder, requester: Holder | None) -> None:
+    def _visit(self, tenant: Tenant, requester: Tenant | None) -> None:
         """Start a new local phase for a tenant that has marked its reserve."""
         reserve = tenant.reserve
         surplus = tenant.proven - reserve.amount
@@ -223,17 +223,17 @@ class Marking(Room):
         if reserve.shared and surplus <= 0:
             reserve.watch(tenant)
 
-    def _unmark(self, tenant: Holder, start: float) -> None:
+    def _unmark(self, tenant: Tenant, start: float) -> None:
         tenant.unmarked = len(tenant.pages)
         tenant.revoke_stamps()
         self._wind_clock(tenant, start)
 
-    def _wind_clock(self, tenant: Holder, start: float) -> None:
+    def _wind_clock(self, tenant: Tenant, start: float) -> None:
         tenant.phase = self.phase
         tenant.drawn_from = tenant.unmarked
         if tenant.queued is None:
             tenant.clock = start - log2(1.0 - self.random()) / tenant.unmarked
 
-    def _queue(self, tenant: Holder) -> None:
+    def _queue(self, tenant: Tenant) -> None:
         tenant.queued = item = tenant.clock, tenant
         heappush(self.clocks, item)

@@ -1,9 +1,8 @@
 cimport cython
 
-from .doorway cimport Doorway
 from .marking cimport Marking
-from .records cimport Holder, Page, Room
-from .rooms cimport Rooms
+from .records cimport Tenant, Page, Room
+from .rooms cimport Doorway, Rooms
 
 cdef Py_ssize_t QUIET, BURSTS_PER_CACHE
 
@@ -15,7 +14,7 @@ cdef class Policy:
     cdef public bint automatic, needs_every_hit
     cdef public long long count
 
-    cdef room_for(self, Holder tenant)
+    cdef room_for(self, Tenant tenant)
 
     @cython.locals(doorway=Doorway, time=cython.longlong, victim=Page)
     cpdef list admit(self, Page page, Page old=*)
@@ -29,8 +28,8 @@ cdef class Policy:
     @cython.locals(room=Room)
     cpdef evict(self)
 
-    cdef forget(self, Holder tenant)
+    cdef forget(self, Tenant tenant)
     cpdef adopt(self, Page page, Doorway doorway=*, long long time=*)
     cdef Page _lose(self, Page page)
-    cdef _cover_reserve(self, Holder tenant)
-    cdef Page _evict_at_limit(self, Holder tenant)
+    cdef _cover_reserve(self, Tenant tenant)
+    cdef Page _evict_at_limit(self, Tenant tenant)

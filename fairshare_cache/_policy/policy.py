@@ -4,13 +4,12 @@ from collections.abc import Callable, Hashable
 from heapq import heapify, heappop, heappush
 from typing import Any
 
-from .doorway import Doorway
-from .records import NO_RESERVE, QUIET, Holder, Page, Reserve
-from .rooms import BURSTS_PER_CACHE, Rooms
+from .records import NO_RESERVE, QUIET, Page, Reserve, Tenant
+from .rooms import BURSTS_PER_CACHE, Doorway, Rooms
 
 
 class Policy:
-    """To drive one alone, put `Holder`s in `tenants`, `apply`, and pass `Page`s with a key, owner and size.
+    """To drive one alone, put `Tenant`s in `tenants`, `apply`, and pass `Page`s with a key, owner and size.
 
     Named reserves rest on one rule: a tenant has newcomers only while its proven pages cover its reserve.
     """
@@ -42,7 +41,7 @@ class Policy:
         for tenant in tenants:
             self._cover_reserve(tenant)
 
-    def room_for(self, tenant: Holder) -> float:
+    def room_for(self, tenant: Tenant) -> float:
         """The capacity, less what the other tenants hold within their named reserves."""
         return self.capacity - self.protected + min(tenant.size, tenant.fixed)
 
@@ -103,7 +102,7 @@ class Policy:
         if type(page.stamp) is Doorway:
             self.rooms.time += 1
             self.rooms.prove(page)
-            page.owner.barren = 0
+            page.owner.stores_since_proof = 0
         else:
             self.rooms.proven[page.owner.side].mark(page)
 
@@ -129,11 +128,11 @@ class Policy:
         # With sizes, a large victim can leave room for smaller ones that went before it.
         return [victim for victim in reversed(victims) if not self._readmit(victim)]
 
-    def reconsider(self, tenant: Holder) -> None:
+    def reconsider(self, tenant: Tenant) -> None:
         """Note that a tenant's reserve has changed."""
         self.rooms.proven[tenant.side].reconsider(tenant)
 
-    def forget(self, tenant: Holder) -> None:
+    def forget(self, tenant: Tenant) -> None:
         """Drop what is known of a tenant that has no pages."""
         self.rooms.proven[tenant.side].leave(tenant)
         self.rooms.loudness.forget(tenant)
@@ -173,18 +172,18 @@ class Policy:
             self._cover_reserve(tenant)
         return page
 
-    def _cover_reserve(self, tenant: Holder) -> None:
+    def _cover_reserve(self, tenant: Tenant) -> None:
         while tenant.oldest is not None and (tenant.proven < tenant.fixed or not self.automatic):
             self.rooms.prove(tenant.oldest)
 
-    def _evict_at_limit(self, tenant: Holder) -> Page:
+    def _evict_at_limit(self, tenant: Tenant) -> Page:
         victim = tenant.oldest
         if victim is None:
             return self._lose(self.rooms.proven[tenant.side].evict_at_limit(tenant))
         self.remove(victim)
         return victim
 
-    def _take_from_moving_reserves(self, requester: Holder) -> list[Page]:
+    def _take_from_moving_reserves(self, requester: Tenant) -> list[Page]:
         """Make room for a page larger than all that is unreserved, taking from the largest holders."""
         holders = [
             (-tenant.size, tenant)

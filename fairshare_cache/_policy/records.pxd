@@ -7,7 +7,7 @@ from .ghosts cimport Ghosts
 @cython.trashcan(True)
 cdef class Page:
     cdef public object key, size, stamp
-    cdef public Holder owner
+    cdef public Tenant owner
     cdef public long long index
     cdef public Page ahead, behind, older, younger
 
@@ -16,19 +16,24 @@ cdef class Reserve:
     cdef public object amount
     cdef public bint shared
 
-    cdef watch(self, Holder tenant)
-    cdef Holder next_exposed(self)
+    cdef watch(self, Tenant tenant)
+    cdef Tenant next_exposed(self)
 
 
-cdef class Holder:
+@cython.final
+cdef class Tenant:
     cdef public object stamp, timed_stamp, name, fixed, limit, size, proven, stored
     cdef public Reserve reserve
     cdef public list pages
     cdef public tuple queued
     cdef public Page oldest, newest
     cdef public Py_ssize_t count, unmarked, drawn_from, side
-    cdef public long long phase, barren, period
+    cdef public long long phase, stores_since_proof, period
     cdef public double clock
+    cdef public int credit
+    cdef public bint is_named
+    cdef public long long hits, misses, evictions, evicted_by_others
+    cdef public long long expirations, refusals, refreshes, refresh_failures
 
     cpdef empty(self)
     cpdef revoke_stamps(self)
@@ -39,5 +44,5 @@ cdef class Room:
     cdef public object size
     cdef public double target
 
-    cdef Page evict(self, Holder requester)
+    cdef Page evict(self, Tenant requester)
     cdef remove(self, Page page)

@@ -1,4 +1,4 @@
-"""What the policy knows of an entry and of a tenant. The cache adds its own fields in subclasses."""
+"""What the policy knows of an entry and of a tenant. The cache adds to a page in a subclass."""
 
 import math
 from collections.abc import Hashable, Iterator
@@ -10,6 +10,15 @@ from .ghosts import Ghosts
 QUIET: Final = 0
 LOUD: Final = 1
 
+# How many hits a tenant may take without the lock before one reports them. Counting down from
+# here stays among CPython's preallocated ints, so that a hit allocates nothing.
+CREDIT: Final = 255
+
+COUNTERS: Final = (
+    *("hits", "misses", "evictions", "evicted_by_others"),
+    *("expirations", "refusals", "refreshes", "refresh_failures"),
+)
+
 
 class Page:
     """An entry, in the paper's word. It has no `__init__`, whose call would be a tenth of a store."""
@@ -17,7 +26,7 @@ class Page:
     __slots__ = ("ahead", "behind", "index", "key", "older", "owner", "size", "stamp", "younger")
 
     key: Any
-    owner: "Holder"
+    owner: "Tenant"
     size: float
     index: int  # its place in `owner.pages`; for a newcomer, the time of its store; -1 once removed
     stamp: Any  # a newcomer's `Doorway`; while it is one of the owner's stamps, a hit tells nothing new
@@ -38,10 +47,10 @@ class Reserve:
         self.amount = amount
         self.shared = False
 
-    def watch(self, tenant: "Holder") -> None:
+    def watch(self, tenant: "Tenant") -> None:
         """Hear of a tenant that is within this reserve, if it is `shared`."""
 
-    def next_exposed(self) -> "Holder | None":
+    def next_exposed(self) -> "Tenant | None":
         """Stop watching one tenant that this reserve may no longer cover, and return it."""
         return None
 
@@ -49,13 +58,14 @@ class Reserve:
 NO_RESERVE: Final = Reserve(0)
 
 
-class Holder:
-    """A tenant, as one who holds pages."""
+class Tenant:
+    """The one record of a tenant. Its `credit` and its counters are for the cache to keep."""
 
     __slots__ = (
         *("name", "reserve", "fixed", "limit", "count", "size", "stamp", "timed_stamp"),
         *("pages", "proven", "unmarked", "phase", "clock", "drawn_from", "queued"),
-        *("oldest", "newest", "barren", "side", "period", "stored"),
+        *("oldest", "newest", "stores_since_proof", "side", "period", "stored"),
+        *("is_named", "credit", *COUNTERS),
     )
 
     def __init__(self, name: Hashable) -> None:
@@ -66,10 +76,26 @@ class Holder:
         self.phase = 0  # the global phase in which its local phase began
         self.clock = 0.0  # the least priority among its unmarked pages
         self.drawn_from = 0  # how many were unmarked when the clock was drawn
-        self.barren = 0  # its stores since one of its pages proved itself
+        self.stores_since_proof = 0  # since one of its pages last proved itself
         self.period = -1  # the last in which it stored
         self.stored: float = 0  # how much it stored then
         self.empty()
+
+        self.is_named = False
+        self.credit = CREDIT
+        self.hits = 0  # without those taken on credit
+        self.misses = 0
+        self.evictions = 0
+        self.evicted_by_others = 0
+        self.expirations = 0
+        self.refusals = 0
+        self.refreshes = 0
+        self.refresh_failures = 0
+
+    def counts(self) -> dict[str, int]:
+        counts = {counter: getattr(self, counter) for counter in COUNTERS}
+        counts["hits"] += CREDIT - self.credit
+        return counts
 
     def empty(self) -> None:
         self.count = 0
@@ -77,7 +103,7 @@ class Holder:
         self.pages: list[Page] = []  # the proven ones, the unmarked first
         self.proven: float = 0  # their size
         self.unmarked = 0
-        self.queued: tuple[float, Holder] | None = None  # its item in the heap of clocks
+        self.queued: tuple[float, Tenant] | None = None  # its item in the heap of clocks
         self.oldest: Page | None = None  # of its newcomers
         self.newest: Page | None = None
         self.side = QUIET
@@ -95,7 +121,7 @@ class Holder:
             yield page
             page = page.younger
 
-    def __lt__(self, other: "Holder") -> bool:
+    def __lt__(self, other: "Tenant") -> bool:
         """Let tenants tie in a heap, whose names may not be comparable."""
         return False
 
@@ -104,8 +130,8 @@ class Holder:
         return object.__hash__(self)
 
 
-if isinstance(Holder.__hash__, FunctionType):  # a pure one does, and that is quicker
-    del Holder.__hash__
+if isinstance(Tenant.__hash__, FunctionType):  # a pure one does, and that is quicker
+    del Tenant.__hash__
 
 
 class Room:
@@ -116,7 +142,7 @@ class Room:
         self.size: float = 0  # without what lies within named reserves
         self.target = 0.0
 
-    def evict(self, requester: Holder | None) -> Page | None:
+    def evict(self, requester: Tenant | None) -> Page | None:
         """Remove a page, if one may go. `requester` is a tenant whose incoming page is charged here."""
         raise NotImplementedError
 

@@ -1,12 +1,33 @@
 cimport cython
 
-from .doorway cimport Doorway
 from .ghosts cimport Batch, Ghosts
-from .loudness cimport Loudness
 from .marking cimport Marking
-from .records cimport Holder, Page, Room
+from .records cimport Tenant, Page, Room
 
 cdef Py_ssize_t QUIET, LOUD, SCANNING_AFTER
+
+
+cdef class Doorway(Room):
+    cdef public Page first, last
+
+    cdef add(self, Page page, long long time)
+    cdef remove(self, Page page)
+    cdef Page evict(self, Tenant requester)
+
+
+@cython.final
+cdef class Loudness:
+    cdef public list loud
+    cdef public double weight
+    cdef public long long period
+    cdef public Py_ssize_t left
+    cdef public object stored, quiet
+    cdef public dict candidates
+
+    @cython.locals(left=Py_ssize_t)
+    cdef Py_ssize_t count(self, Tenant tenant, size) except -1
+
+    cdef forget(self, Tenant tenant)
 
 
 @cython.final
@@ -19,11 +40,11 @@ cdef class Rooms:
     cdef public long long time
     cdef public double capacity, least
 
-    @cython.locals(doorway=Doorway, ghost=Batch, side=Py_ssize_t, barren=cython.longlong)
+    @cython.locals(doorway=Doorway, ghost=Batch, side=Py_ssize_t, is_scanning=bint)
     cdef Doorway place(self, Page page, long long entries)
 
     @cython.locals(room=Doorway, oldest=Page, own=Marking)
-    cdef Page evict(self, Holder requester, Doorway bound_for, long long entries)
+    cdef Page evict(self, Tenant requester, Doorway bound_for, long long entries)
 
     @cython.locals(room=Room, fullest=Room, size=double, most=double, excess=double)
     cdef Room fullest(self, Room but)
@@ -31,7 +52,7 @@ cdef class Rooms:
     @cython.locals(doorway=Doorway, marking=Marking)
     cdef prove(self, Page page)
 
-    cdef change_side(self, Holder tenant)
+    cdef change_side(self, Tenant tenant)
 
     @cython.locals(taker=Room, giver=Room, across=double)
     cdef _learn(self, Batch ghost, Py_ssize_t side, size, long long entries)

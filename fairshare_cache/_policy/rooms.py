@@ -6,14 +6,14 @@ docs/automatic-reserves.md has the picture. With a numeric `default_reserve`, on
 from collections.abc import Callable
 from typing import Any, Final
 
-from .doorway import Doorway
 from .ghosts import Batch, Ghosts
-from .loudness import Loudness
 from .marking import Marking
-from .records import LOUD, QUIET, Holder, Page, Room
+from .records import LOUD, QUIET, Page, Room, Tenant
 
 SCANNING_AFTER: Final = 128  # stores without a proven page
 BURSTS_PER_CACHE: Final = 16  # a burst lasts, and a doorway in use holds, this part of the cache
+SHORTEST_PERIOD: Final = 32
+MOST_WEIGHT: Final = 16
 
 
 class Rooms:
@@ -41,7 +41,7 @@ class Rooms:
                 room.target = share * capacity
             self.capacity, self.least = capacity, capacity / BURSTS_PER_CACHE
 
-    def place(self, page: Page, entries: int) -> Doorway | None:
+    def place(self, page: Page, entries: int) -> "Doorway | None":
         """Note a store. Return the doorway for its page, or None if the page counts as proven."""
         tenant, size = page.owner, page.size
         self.time += 1
@@ -49,13 +49,14 @@ class Rooms:
         doorway = None
         ghost = self.ghost_of.pop(hash(page.key), None)
         if ghost is not None:
-            tenant.barren = 0
+            tenant.stores_since_proof = 0
             self._learn(ghost, side, size, entries)
         else:
-            tenant.barren = barren = tenant.barren + 1
-            if barren > SCANNING_AFTER:
+            tenant.stores_since_proof += 1
+            is_scanning = tenant.stores_since_proof > SCANNING_AFTER
+            if is_scanning:
                 side = LOUD
-            if size and (barren > SCANNING_AFTER or not tenant.fixed):
+            if size and (is_scanning or not tenant.fixed):
                 doorway = self.doorways[side]
                 if doorway.target < self.least:
                     _move(max(self.all, key=_target), doorway, self.least - doorway.target)
@@ -66,11 +67,11 @@ class Rooms:
                 self.change_side(mover)
         return doorway
 
-    def evict(self, requester: Holder, bound_for: Doorway | None, entries: int) -> Page:
+    def evict(self, requester: Tenant, bound_for: "Doorway | None", entries: int) -> Page:
         """Take a page out of its room, for one that is on its way to a doorway or else to be proven."""
         room = self.doorways[LOUD]
         if (
-            requester.barren > SCANNING_AFTER
+            requester.stores_since_proof > SCANNING_AFTER
             and bound_for is not None
             and room.size > self.least
             and (self.doorways[QUIET].size or self.proven[QUIET].size)
@@ -108,7 +109,7 @@ class Rooms:
         marking.charge(page.owner, page.size)
         marking.add(page)
 
-    def change_side(self, tenant: Holder) -> None:
+    def change_side(self, tenant: Tenant) -> None:
         self.proven[tenant.side].leave(tenant)
         tenant.side = LOUD if tenant.side == QUIET else QUIET
         self.proven[tenant.side].join(tenant)
@@ -125,6 +126,113 @@ class Rooms:
             if giver is not taker:
                 is_same_side = giver is self.doorways[side] or giver is self.proven[side]
                 _move(giver, taker, size if is_same_side else across)
+
+
+class Doorway(Room):
+    """Where newcomers wait, first in and first out, until a hit proves them.
+
+    The links are in the pages themselves, which takes half the memory of an `OrderedDict`.
+    """
+
+    def __init__(self, ghosts: Ghosts) -> None:
+        super().__init__(ghosts)
+        self.first: Page | None = None
+        self.last: Page | None = None
+
+    def add(self, page: Page, time: int) -> None:
+        page.stamp = self
+        page.index = time
+        page.behind = page.younger = None
+        self.size += page.size
+
+        page.ahead = ahead = self.last
+        self.last = page
+        if ahead is None:
+            self.first = page
+        else:
+            ahead.behind = page
+
+        tenant = page.owner
+        page.older = older = tenant.newest
+        tenant.newest = page
+        if older is None:
+            tenant.oldest = page
+        else:
+            older.younger = page
+
+    def remove(self, page: Page) -> None:
+        ahead, behind = page.ahead, page.behind
+        if ahead is None:
+            self.first = behind
+        else:
+            ahead.behind = behind
+        if behind is None:
+            self.last = ahead
+        else:
+            behind.ahead = ahead
+
+        older, younger = page.older, page.younger
+        if older is None:
+            page.owner.oldest = younger
+        else:
+            older.younger = younger
+        if younger is None:
+            page.owner.newest = older
+        else:
+            younger.older = older
+
+        self.size -= page.size
+        page.stamp = page.behind = page.younger = page.ahead = page.older = None
+        page.index = -1
+
+    def evict(self, requester: Tenant | None) -> Page | None:
+        page = self.first
+        if page is not None:
+            self.remove(page)
+        return page
+
+
+class Loudness:
+    """Which tenants are loud: those that made over a quarter of the last period's stores, by size."""
+
+    def __init__(self) -> None:
+        self.loud: list[Tenant] = []
+        self.weight = 1.0  # how many times more the loud side stored than the quiet, lately
+        self.period = 0
+        self.left = SHORTEST_PERIOD
+        self.stored: float = 0
+        self.quiet: float = 0  # the part of that which went to the quiet side
+        # Whoever ends up loud was over a quarter at its last store, and few can ever be.
+        self.candidates: dict[Tenant, None] = {}
+
+    def count(self, tenant: Tenant, size: float) -> int:
+        """Note a store, and return how many are left of the period."""
+        if tenant.period != self.period:
+            tenant.period, tenant.stored = self.period, 0
+        tenant.stored = own = tenant.stored + size
+        self.stored = everybody = self.stored + size
+        if 4 * own > everybody:
+            self.candidates[tenant] = None
+        self.left = left = self.left - 1
+        return left
+
+    def next_period(self, entries: int) -> list[Tenant]:
+        """Return the tenants that must change sides."""
+        loud = [tenant for tenant in self.candidates if 4 * tenant.stored > self.stored]
+        movers = [tenant for tenant in self.loud if tenant not in loud]
+        movers += [tenant for tenant in loud if tenant.side == QUIET]
+        if self.quiet:  # quiet tenants that only hit keep the weight that they had
+            self.weight = float(min(MOST_WEIGHT, max(1, (self.stored - self.quiet) / self.quiet)))
+        self.loud, self.candidates = loud, {}
+        self.period += 1
+        self.left = max(SHORTEST_PERIOD, entries // 2)
+        self.stored = self.quiet = 0
+        return movers
+
+    def forget(self, tenant: Tenant) -> None:
+        self.candidates.pop(tenant, None)
+        if tenant.side == LOUD:
+            self.loud.remove(tenant)
 
 
 def _target(room: Room) -> float:

@@ -6,9 +6,11 @@ from typing import Any, Final
 
 from .ghosts import Batch, Ghosts
 from .policy import Policy
-from .records import LOUD, Holder, Page
+from .records import LOUD, Page, Tenant
 
-_TENANT: Final = ("unmarked", "phase", "clock", "drawn_from", "barren", "period", "stored")
+# From the name in a pickle to the attribute.
+_TENANT: Final = {name: name for name in ("unmarked", "phase", "clock", "drawn_from", "period", "stored")}
+_TENANT["barren"] = "stores_since_proof"
 _LOUDNESS: Final = ("weight", "period", "left", "stored", "quiet")
 
 
@@ -23,7 +25,7 @@ def save(policy: Policy, tenants: dict[Any, int], pages: dict[Any, int]) -> dict
     return {
         "tenants": [
             {
-                **{name: getattr(tenant, name) for name in _TENANT},
+                **{name: getattr(tenant, attribute) for name, attribute in _TENANT.items()},
                 "pages": [pages[page] for page in tenant.all_pages()],
             }
             for tenant in tenants
@@ -66,8 +68,8 @@ def restore(policy: Policy, state: dict[str, Any], tenants: list[Any], pages: li
     for marking, phase, spent in zip(rooms.proven, state["phases"], state["spent"], strict=True):
         marking.phase, marking.spent = phase, OrderedDict.fromkeys(tenants[number] for number in spent)
     for tenant, saved in zip(tenants, state["tenants"], strict=False):  # named ones may have been added
-        for name in _TENANT:
-            setattr(tenant, name, saved.get(name, getattr(tenant, name)))
+        for name, attribute in _TENANT.items():
+            setattr(tenant, attribute, saved.get(name, getattr(tenant, attribute)))
         _order_newcomers(tenant, [pages[number] for number in saved["pages"] if number in newcomers])
         policy.reconsider(tenant)
 
@@ -81,7 +83,7 @@ def restore(policy: Policy, state: dict[str, Any], tenants: list[Any], pages: li
         _restore_ghosts(ghosts, *saved_ghosts)
 
 
-def _order_newcomers(tenant: Holder, pages: list[Page]) -> None:
+def _order_newcomers(tenant: Tenant, pages: list[Page]) -> None:
     """They were added one doorway after the other, and a tenant may have some in each."""
     if pages:
         tenant.oldest, tenant.newest = pages[0], pages[-1]

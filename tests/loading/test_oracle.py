@@ -44,8 +44,12 @@ from tests.oracle import Database, Service, wrong
 print(any(wrong(Service(Database(), ReservedCache(14), {}).run(seed, 1000)) for seed in range(20)))
 """
 BREAKS = {
-    "a beaten load is stored": ("_local/store.py", "if not flight.current:", "if False:"),
-    "an invalidation spares a load": ("_local/removal.py", "store.flights.retire(flight)", "pass"),
+    "a beaten load is stored": (
+        "_local/store.py",
+        "if lease is not None and not lease.current:",
+        "if False:",
+    ),
+    "an invalidation spares a load": ("_local/removal.py", "store.leases.retire(lease)", "pass"),
 }
 
 

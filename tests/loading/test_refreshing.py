@@ -319,7 +319,7 @@ async def main(backend):
 
 for backend in "asyncio", "trio":
     anyio.run(main, backend, backend=backend)
-assert not awaited.cache._store.flights and threading.active_count() == 1
+assert not awaited.cache._store.leases and threading.active_count() == 1
 plain(), plain()
 assert not {'asgiref', 'django', 'flask', 'gevent'} & set(sys.modules)
 assert threading.active_count() == 2

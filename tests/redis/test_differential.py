@@ -5,7 +5,7 @@ import random
 import pytest
 
 from fairshare_cache import NoRoomError, ReservedCache
-from fairshare_cache._policy.records import Holder
+from fairshare_cache._policy.records import Tenant
 from fairshare_cache.redis._encoding import decode
 
 from ..support import Clock, request
@@ -112,7 +112,7 @@ SETTINGS = {
 @pytest.mark.parametrize("setting", SETTINGS)
 def test_with_the_same_draws_they_evict_the_same_entries(make, server, advance, monkeypatch, setting):
     # On the server, tenants that tie in an ordered list go by name.
-    monkeypatch.setattr(Holder, "__lt__", lambda one, other: one.name < other.name)
+    monkeypatch.setattr(Tenant, "__lt__", lambda one, other: one.name < other.name)
     maxsize, options = SETTINGS[setting]
     clock, rng = Clock(), random.Random(setting)
     local, remote = ReservedCache(maxsize, timer=clock, **options), make(maxsize, **options)
@@ -179,6 +179,6 @@ def test_they_agree_under_one_flood_after_another(make, server, options):
             local[key] = remote[key] = 1
         if step % 250 == 249:
             assert remote_marks(remote, server, keys) == local_marks(local)
-            most_barren = max(most_barren, local._store.tenants["flood"].barren)
+            most_barren = max(most_barren, local._store.tenants["flood"].stores_since_proof)
     assert remote.tenant_stats() == local.tenant_stats() and remote.stats() == local.stats()
     assert most_barren > 128, "the flood was seen to scan"

@@ -4,14 +4,14 @@ from random import Random
 
 from fairshare_cache import ReservedCache
 from fairshare_cache._policy.policy import Policy
-from fairshare_cache._policy.records import Holder, Page, Reserve
+from fairshare_cache._policy.records import Page, Reserve, Tenant
 
 
 class BarePolicy:
     def __init__(self, case, seed):
         self.policy = Policy(Random(seed).random)
         for name in case.tenants:
-            self.policy.tenants[name] = tenant = Holder(name)
+            self.policy.tenants[name] = tenant = Tenant(name)
             tenant.fixed = case.reserve(name)
             tenant.reserve = Reserve(tenant.fixed)
         self.policy.apply(case.capacity, automatic=False)
