@@ -1,7 +1,7 @@
 """The tests' one window on the loader. All else is tested through the public interface."""
 
 from fairshare_cache._core.backend import Ticket
-from fairshare_cache._loading import background, flights
+from fairshare_cache._loading import background, flights, slots
 
 
 def _all_tickets():
@@ -51,6 +51,7 @@ def limit_refreshes(monkeypatch, most):
 
 def use_clock(monkeypatch, clock):
     monkeypatch.setattr(flights, "monotonic", clock)
+    monkeypatch.setattr(slots, "monotonic", clock)
 
 
 def wake_waiters():
@@ -58,6 +59,10 @@ def wake_waiters():
     for ticket in _all_tickets()[1]:
         if (signal := ticket.call.signal) is not None:
             signal.set()
+
+
+def is_timing_a_takeover():
+    return any(each.flight and each.flight.takeover_at is not None for each in _all_tickets()[1])
 
 
 def is_at_rest():

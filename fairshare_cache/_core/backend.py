@@ -73,7 +73,7 @@ class Outcome(enum.Enum):
     STORE = "store the `result`, unless it has no room, or an invalidation or another run came first"
     DISCARD = "the result is not to be stored, so remove any old value"
     FAIL = "the body raised, so put any refresh off"
-    PUT_OFF = "the body did not run, and nobody is to refresh it for a while"
+    PUT_OFF = "the body did not run, and nobody else is to refresh it for a while"
     RELEASE = "the body did not run, or did not end"
 
 
@@ -85,8 +85,21 @@ class Ticket:
     """One call's dealings with a back end about one key. Each back end has a subclass."""
 
     __slots__ = (
-        *("call", "flight", "key", "lease", "listed", "news", "old_until", "outcome", "pin"),
-        *("refreshes", "result", "runs_elsewhere", "status", "tags", "value", "waiters"),
+        *(
+            "call",
+            "flight",
+            "has_queued",
+            "is_counted",
+            "key",
+            "lease",
+            "listed",
+            "news",
+            "old_until",
+            "only_looks",
+            "outcome",
+            "pin",
+        ),
+        *("refreshes", "result", "runs_elsewhere", "status", "tags", "takes_over", "value", "waiters"),
     )
 
     def __init__(self, call: Any, key: Key, pin: Any, tags: tuple[str, ...]) -> None:
@@ -101,7 +114,13 @@ class Ticket:
         self.refreshes = False  # whether it has been `STALE`
         self.old_until: Any = None  # if so, when the old value expires, on the back end's clock
         self.runs_elsewhere = False  # whether `finish` found that another process still has the lease
-        # The loader sets these for `finish`.
+        # The loader sets these for `claim` and `poll`.
+        self.only_looks = (
+            False  # it takes no lease: a miss leaves it `WAIT`, perhaps with none, and uncounted
+        )
+        self.has_queued = False  # for a slot, so a server has counted it, and any refresh is still due
+        self.is_counted = False  # as a hit, before it queued to refresh
+        # And these for `finish`.
         self.outcome = RELEASE
         self.result: Any = None
         self.waiters = 0  # the calls that share its result, which count as hits
@@ -109,6 +128,7 @@ class Ticket:
         self.listed: Hashable = None  # the name under which others can find its run
         self.flight: Any = None
         self.news: Any = None
+        self.takes_over = False
 
 
 class Driver(Protocol):

@@ -1,7 +1,7 @@
 """The errors that the package raises besides the built-in ones, and where its warnings point."""
 
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import Any
 
 
@@ -14,6 +14,14 @@ class TenantError(Exception):
 
     It is neither a `ValueError` nor a `KeyError`, because cachetools' decorators swallow those.
     """
+
+
+class BusyError(Exception):
+    """A tenant got no slot: too many of its callers were waiting already, or this one waited too long."""
+
+    def __init__(self, message: str = "", tenant: Hashable = None) -> None:
+        super().__init__(message)
+        self.tenant = tenant
 
 
 class UnhashableTenantError(TenantError, TypeError):

@@ -79,7 +79,7 @@ def resolve_shares(
 
     def amount(given: object, setting: str) -> float:
         if isinstance(given, str):
-            percent = _percentage(given, setting, capacity)
+            percent = percentage(given, setting, capacity)
             part = part_of(capacity, percent, 100, whole)
             # Rounded down to nothing, a limit would refuse every store.
             return part or int(percent > 0 and "limit" in setting.partition("[")[0])
@@ -121,14 +121,14 @@ def _fraction(value: str | float) -> float:
     return cast(float, Fraction(value))
 
 
-def _percentage(text: str, setting: str, maxsize: float) -> float:
+def percentage(text: str, setting: str, maxsize: float, whole: str = "the whole cache") -> float:
     match = re.fullmatch(r"\s*([0-9]+|[0-9]*\.[0-9]+)\s*%\s*", text)
     if match is None:
         also = f', or "{AUTO}"' if setting == "default_reserve" else ""
         raise ValueError(f'{setting} must be a number or a percentage such as "20%"{also}, not {text!r}')
     percent = _fraction(match[1])
     if percent > 100:
-        raise ValueError(f"{setting} is {text!r}, more than the whole cache")
+        raise ValueError(f"{setting} is {text!r}, more than {whole}")
     if maxsize == math.inf:
         raise ValueError(f"{setting} is {text!r}, but a percentage needs a finite maxsize")
     return percent

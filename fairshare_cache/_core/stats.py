@@ -2,6 +2,10 @@
 
 import enum
 from dataclasses import dataclass
+from typing import Final
+
+IDLE_TENANTS_KEPT: Final = 1024
+"""Past this many, unnamed tenants that hold nothing are forgotten, and only their totals are kept."""
 
 
 class Cause(enum.Enum):
@@ -38,3 +42,15 @@ class Stats:
         """Hits over lookups, or 0.0 before the first lookup."""
         lookups = self.hits + self.misses
         return self.hits / lookups if lookups else 0.0
+
+
+@dataclass(frozen=True, slots=True)
+class SlotStats:
+    """One tenant's use of a `FairSemaphore`, or everybody's. Waits and holds are added up as they end."""
+
+    running: int = 0
+    waiting: int = 0
+    acquired: int = 0
+    rejected: int = 0
+    wait_seconds: float = 0.0
+    held_seconds: float = 0.0

@@ -65,7 +65,8 @@ def tenant_of_key(key: object, tenant_of: Callable[[Any], object] | None) -> Has
 class Lookalikes:
     """Warns once of each tenant that is spelt like a named one but is not it, as `"42"` is not `42`."""
 
-    def __init__(self) -> None:
+    def __init__(self, owner: str = "cache") -> None:
+        self._owner = owner
         self.named_by_text: dict[str, Hashable] = {}  # empty if there is nothing to check
         self._warned: set[str] = set()
 
@@ -78,7 +79,7 @@ class Lookalikes:
         if named is not unnamed:
             self._warned.add(text)
             warnings.warn(
-                f"the tenant {unnamed!r} is not the tenant {named!r} that the cache's settings name, "
+                f"the tenant {unnamed!r} is not the tenant {named!r} that the {self._owner}'s settings name, "
                 "so it does not get that reserve or limit",
                 stacklevel=level_of_caller(),
             )

@@ -17,6 +17,7 @@ from .._core.shares import Amount
 from .._core.stats import Cause
 from .._core.tags import checked_tags
 from .._core.view import ViewKeys
+from .._loading.semaphore import FairSemaphore
 from .._local.cache import ReservedCache
 from .calls import Fixed, KeyOptions
 from .decorate import Decorator
@@ -69,6 +70,7 @@ def reserved_cache(
     background: bool = False,
     background_context: BackgroundContext | None = None,
     takeover_after: Duration | None = ...,
+    max_loads: int | FairSemaphore | None = None,
     check_results: bool = True,
     getsizeof: Callable[[Any], float] | None = None,
     reserves: Mapping[Any, Amount] | None = None,
@@ -98,6 +100,7 @@ def reserved_cache(
     background: bool = False,
     background_context: BackgroundContext | None = None,
     takeover_after: Duration | None = UNSET,
+    max_loads: int | FairSemaphore | None = None,
     check_results: bool = True,
     getsizeof: Callable[[Any], float] | None = None,
     reserves: Mapping[Any, Amount] | None = None,
@@ -130,6 +133,8 @@ def reserved_cache(
             the body to run in, which can carry a thread-local over.
         takeover_after: How long callers wait for another's load before one of them runs the body too.
             By default 60 seconds. 0 never waits, and None waits without end.
+        max_loads: How many runs of the body there may be at once in this process, shared fairly between
+            tenants. A `FairSemaphore` has further options, and several functions can share it.
         check_results: Whether to keep results that can be consumed only once out of the cache.
 
     The other options are `ReservedCache`'s, for the cache that is created when none is given.
@@ -174,7 +179,15 @@ def reserved_cache(
 
     keys = KeyOptions(_tenant_source(tenant, cache, tenant_of), tenant_of, ignored, key, bool(typed), tags)
     loads = checked_load_options(
-        ttl, store_if, check_results, takeover_after, refresh_after, background, background_context, version
+        ttl,
+        store_if,
+        check_results,
+        takeover_after,
+        refresh_after,
+        background,
+        background_context,
+        version,
+        max_loads,
     )
     decorator = Decorator(keys, loads, cache, new_cache, name)
     return decorator if function is None else decorator(function)

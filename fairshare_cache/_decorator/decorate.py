@@ -9,6 +9,7 @@ from types import FunctionType
 from typing import Any
 
 from .._core.backend import Entries, Function
+from .._loading.semaphore import FairSemaphore
 from .calls import Calls, KeyOptions
 from .controls import Controls
 from .methods import ClassMethod, Method, invalidate_for_every_class
@@ -64,12 +65,16 @@ class Decorator:
             )
         self.loads.check_against(entries.ttl)
         calls = Calls(target, self.keys, entries.token, entries.instance_code() if is_method else None)
-        wrapper: Any = make_wrapper(calls, entries, self.loads, classes)
+        most = self.loads.max_loads
+        semaphore = FairSemaphore(most) if isinstance(most, int) else most
+        wrapper: Any = make_wrapper(calls, entries, self.loads, semaphore, classes)
 
         # The attributes of a class or a callable object are its state, and not for copying.
         updated = functools.WRAPPER_UPDATES if isinstance(target.function, FunctionType) else ()
         functools.update_wrapper(wrapper, target.function, updated=updated)
-        vars(wrapper).update(Controls(calls, entries, self.keys.typed).methods(), cache=cache)
+        vars(wrapper).update(
+            Controls(calls, entries, self.keys.typed).methods(), cache=cache, semaphore=semaphore
+        )
         return wrapper, entries
 
     def _describe(self, target: Target) -> Function:

@@ -14,6 +14,7 @@ from typing import Any, TypeAlias
 
 from .._core.lifetimes import CheckedLifetime, checked_own_lifetime, checked_period
 from .._core.mapping import UNSET
+from .._loading.semaphore import FairSemaphore, checked_count
 
 BackgroundContext: TypeAlias = Callable[[], AbstractContextManager[Any] | AbstractAsyncContextManager[Any]]
 
@@ -28,6 +29,7 @@ class LoadOptions:
     background: bool
     background_context: BackgroundContext | None
     version: str | None
+    max_loads: int | FairSemaphore | None
 
     def check_against(self, ttl: CheckedLifetime) -> None:
         """`ttl` is the one that applies, which may be the cache's."""
@@ -47,6 +49,7 @@ def checked_load_options(
     background: bool,
     background_context: BackgroundContext | None,
     version: object,
+    max_loads: int | FairSemaphore | None,
 ) -> LoadOptions:
     for option, value in {"check_results": check_results, "background": background}.items():
         if not isinstance(value, bool):
@@ -57,6 +60,8 @@ def checked_load_options(
         _check_background_context(background_context, background)
     if isinstance(version, bool) or not isinstance(version, str | int | None):
         raise TypeError(f"version must be a string or a whole number, not {version!r}")
+    if not isinstance(max_loads, FairSemaphore | None):
+        checked_count(max_loads, "max_loads", 1, "a whole number or a FairSemaphore")
     age = checked_period(refresh_after, "refresh_after")
     options = LoadOptions(
         ttl=checked_own_lifetime(ttl),
@@ -67,6 +72,7 @@ def checked_load_options(
         background=background,
         background_context=background_context,
         version=None if version is None else str(version),
+        max_loads=max_loads,
     )
     options.check_against(options.ttl)
     return options

@@ -7,6 +7,7 @@ from typing import Any
 from .._core.backend import Entries, Ticket
 from .._loading.background import Background
 from .._loading.loader import RUN, Loader
+from .._loading.semaphore import FairSemaphore
 from .calls import Calls
 from .keys import detached
 from .options import LoadOptions
@@ -14,10 +15,17 @@ from .source import POSITIONAL, Source
 
 
 def make_wrapper(
-    calls: Calls, entries: Entries, options: LoadOptions, classes: MutableSet[type] | None
+    calls: Calls,
+    entries: Entries,
+    options: LoadOptions,
+    semaphore: FairSemaphore | None,
+    classes: MutableSet[type] | None,
 ) -> Callable[..., Any]:
     target = calls.target
-    loader = Loader(entries, calls, target.title, target.is_async, options.store_if, options.check_results)
+    slots = None if semaphore is None else semaphore._slots
+    loader = Loader(
+        entries, calls, target.title, target.is_async, options.store_if, options.check_results, slots
+    )
     source, key_lines, tags = calls.wrapper_source()
     hit, values = entries.hit_code()
     source.provide(**values, body=target.function)

@@ -13,6 +13,7 @@ from .._core.keys import pinned
 from .._core.process import after_fork, bare_lock, start_daemon
 from . import frameworks
 from .nesting import Call, innermost
+from .slots import holding
 from .steps import UNKNOWN_LOOP, is_asyncio
 
 MOST_AT_ONCE: Final = 32
@@ -122,6 +123,7 @@ class Background:
     def _spawn(self, call: Call, managers: list[Any], detached: Detached) -> bool:
         context = contextvars.copy_context()
         context.run(innermost.set, None)  # it holds up no body that its caller is within
+        context.run(holding.set, None)  # and so it borrows no slot
         if call.loop is None:
             call.thread = 0
             return start_daemon(self._name, context.run, self._refresh, call, managers, detached) is not None

@@ -3,6 +3,9 @@
 Every caller asks the back end first, and only then joins a flight, which is listed under the lease that
 the back end named. So a call made after an invalidation never joins a load from before it.
 
+A load that must queue for a slot gives its lease up, and is listed under its key meanwhile. It has read
+nothing yet, so anybody may join it.
+
 It must stay uncompiled: its loops wait for other threads, and compiled code never lets one have the GIL.
 """
 
@@ -16,13 +19,14 @@ from typing import Any, Final, NamedTuple
 from .._core.backend import LEAD, NEW, RELEASE, WAIT, Entries, Steps, Ticket
 from .._core.process import after_fork, bare_lock
 from .nesting import Call
+from .slots import holders, holding, lend_to
 from .steps import UNKNOWN_LOOP, has_stopped, signal_for
 
 FIRST_POLL_SECONDS: Final = 0.002
 LONGEST_POLL_SECONDS: Final = 0.05
 GRACE_SECONDS: Final = 1.0  # the others act for the longest waiter if it is this late, as on a blocked loop
 # A waiter looks up this often, in case a run has ended without a word. It does so less often as time goes
-# on, unless the run is on another thread's loop, which may stop.
+# on, unless the run is on another thread's loop, which may stop, or the waiter has a slot to lend.
 CHECK_SECONDS: Final = 0.1
 LONGEST_CHECK_SECONDS: Final = 5.0
 
@@ -49,6 +53,7 @@ class Flight:
         self.runs: list[Ticket] = []
         self.waiters: dict[Ticket, None] = {}  # the longest first
         self.elsewhere = True  # whether the body may be running where only the back end can see it
+        self.is_queued = False
         self.takeover_at: float | None = None
         self.poll_at = -math.inf
         self.poll_seconds = FIRST_POLL_SECONDS
@@ -78,6 +83,8 @@ class Flight:
         return next((ticket for ticket in self.waiters if ticket.call.signal is not None), None)
 
     def seconds_to_question(self, ticket: Ticket, now: float, patience: float) -> float:
+        if self.is_queued:
+            return math.inf
         if self.takeover_at is None:
             self.takeover_at, self.poll_at = now + patience, now + FIRST_POLL_SECONDS
         due = self.poll_at if self.elsewhere else self.takeover_at
@@ -105,6 +112,7 @@ def add_run(ticket: Ticket) -> None:
     """Make a ticket one more run of the load that is listed under its lease."""
     with _lock:
         ticket.listed, ticket.flight = ticket.lease, _flight_named(ticket.lease)
+        ticket.takes_over = ticket.refreshes and bool(ticket.flight.runs)
         if not ticket.flight.runs:
             ticket.flight.elsewhere = False
         ticket.flight.runs.append(ticket)
@@ -114,6 +122,49 @@ def join(ticket: Ticket) -> None:
     with _lock:
         ticket.flight = _flight_named(ticket.lease)
         ticket.flight.waiters[ticket] = None
+
+
+def is_queued(owner: object, ticket: Ticket) -> bool:
+    """Whether one of the owner's loads of this key is waiting for a slot."""
+    return (owner, ticket.key) in listed
+
+
+def join_queued(owner: object, ticket: Ticket) -> bool:
+    """Return whether there was such a load to join."""
+    with _lock:
+        flight: Any = listed.get((owner, ticket.key))
+        if flight is not None:
+            ticket.status, ticket.flight = WAIT, flight
+            flight.waiters[ticket] = None
+        return flight is not None
+
+
+def queue(owner: object, ticket: Ticket) -> bool:
+    """List a run under its key, unless another is there. Its waiters retry, and so find either."""
+    with _lock:
+        leave(ticket, Advice.RETRY)
+        if is_queued(owner, ticket):
+            return False
+        flight = Flight((owner, ticket.pin))
+        flight.runs, flight.elsewhere, flight.is_queued = [ticket], False, True
+        ticket.listed, ticket.flight = flight.name, flight
+        listed[flight.name] = flight
+        return True
+
+
+def unqueue(ticket: Ticket, leads: bool) -> None:
+    """A queued load has claimed again. If it leads, its waiters follow it, and their patience starts now."""
+    with _lock:
+        if (queued := ticket.flight) is None:
+            return
+        if leads and queued.waiters:
+            add_run(ticket)
+            for waiter in list(queued.waiters):
+                waiter.lease, waiter.flight = ticket.lease, ticket.flight
+                ticket.flight.waiters[waiter] = None
+                _wake(waiter)
+            queued.runs, queued.waiters = [], {}
+        queued.end(Advice.RETRY)
 
 
 def leave(ticket: Ticket, news: Result | Advice, is_final: bool = False) -> None:
@@ -138,7 +189,7 @@ def leave(ticket: Ticket, news: Result | Advice, is_final: bool = False) -> None
 
 def wait(call: Call, tickets: list[Ticket], entries: Entries) -> Steps[None]:
     """Sleep until one of the tickets has news."""
-    patience, held_up = entries.takeover_after, call.holds_up()
+    patience, held_up, lenders = entries.takeover_after, call.holds_up(), holders(holding.get())
     now, slept = monotonic(), 0.0
     try:
         with _lock:
@@ -158,10 +209,12 @@ def wait(call: Call, tickets: list[Ticket], entries: Entries) -> Steps[None]:
                 delays = [ticket.flight.seconds_to_question(ticket, now, patience) for ticket in tickets]
                 due = [ticket for ticket, seconds in zip(tickets, delays, strict=True) if seconds <= 0]
                 overdue = [ticket.flight.start_question(now, patience) for ticket in due]
+                awaited = [each for run in runs for each in _awaited_by(run)] if lenders else []
+            lend_to([request for each in awaited for request in list(each.queued or ())], lenders)
             if due:
                 yield from _ask(due, overdue, entries)
             else:
-                is_watching = any(run.loop is not call.loop for run in runs)
+                is_watching = bool(lenders) or any(run.loop is not call.loop for run in runs)
                 check = CHECK_SECONDS if is_watching else min(CHECK_SECONDS + slept, LONGEST_CHECK_SECONDS)
                 call.signal.timeout = seconds = min(check, *delays)
                 if (yield call.signal):  # a test may have frozen the clock, and must not wait for ever
@@ -184,10 +237,11 @@ def _ask(tickets: list[Ticket], overdue: list[bool], entries: Entries) -> Steps[
             flight, status, ticket.status = ticket.flight, ticket.status, WAIT
             if flight is None:
                 too_late += [ticket] if status is LEAD else []
-            elif status is NEW:
+            elif status is NEW and all(run.call.running for run in flight.runs):  # or else news is near
                 flight.end(Advice.RETRY)
             elif status is LEAD:
                 ticket.listed, ticket.news, ticket.status = flight.name, Advice.TAKE_OVER, LEAD
+                ticket.takes_over = True
                 flight.runs.append(ticket)
                 del flight.waiters[ticket]
                 flight.review(Advice.RETRY)

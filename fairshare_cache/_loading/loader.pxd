@@ -12,7 +12,7 @@ cdef dict listed
 @cython.final
 cdef class Loader:
     cdef public object background
-    cdef object _title, _driver, _store_if, _keys
+    cdef object _title, _driver, _store_if, _keys, _slots
     cdef Entries _entries
     cdef bint _is_async, _check_results, _takes_short_way
 
@@ -28,7 +28,7 @@ cdef class Loader:
     cpdef result(self, Call call)
 
     cdef Ticket _ticket(self, Call call, tuple key, tags)
-    cdef _start(self, Ticket ticket)
+    cdef _list(self, Ticket ticket)
     cdef _judge(self, Ticket ticket, value)
     cdef _land(self, Ticket ticket, value)
     cdef list _unfinished(self, Call call)

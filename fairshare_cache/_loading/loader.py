@@ -1,9 +1,10 @@
 """What happens on a miss, on every back end: claim the keys, run the body for those it leads, and finish.
 
 `RUN` is the order of it. Each method that `RUN` tests returns whether it has left steps, for a server or a
-wait, that must now be carried out. One key in this process takes a short way, which leaves none.
+wait, that must now be carried out. One key in this process takes a short way, unless it needs a slot.
 """
 
+import functools
 import sys
 from collections.abc import Callable
 from typing import Any, Final, Protocol
@@ -25,12 +26,25 @@ from .._core.backend import (
     Ticket,
     UnstableKeyError,
 )
-from .._core.errors import is_from_signal_handler, logger
+from .._core.errors import BusyError, is_from_signal_handler, logger
 from .._core.keys import STEADY_TYPES, is_steady, pinned, settled
-from .flights import Advice, Result, add_run, join, leave, listed, wait
+from .flights import (
+    Advice,
+    Result,
+    add_run,
+    is_queued,
+    join,
+    join_queued,
+    leave,
+    listed,
+    queue,
+    unqueue,
+    wait,
+)
 from .nesting import Call
 from .results import REUSABLE, is_reusable
-from .steps import run, run_async, running_loop
+from .slots import Request, Slots
+from .steps import cannot_sleep, run, run_async, running_loop
 
 RUN: Final = """\
     try:
@@ -72,6 +86,7 @@ class Loader:
         is_async: bool,
         store_if: Callable[[Any], object] | None,
         check_results: bool,
+        slots: Slots | None,
     ) -> None:
         self.background: Any = None  # what takes its refreshes, if callers do not run them
         self._entries = entries
@@ -81,7 +96,8 @@ class Loader:
         self._store_if = store_if
         self._check_results = check_results
         self._keys = keys
-        self._takes_short_way = entries.driver is None
+        self._slots = slots
+        self._takes_short_way = entries.driver is None and slots is None
 
     def begin(self, key: Key, tags: tuple[str, ...]) -> Call:
         call = Call(running_loop() if self._is_async else None)
@@ -95,7 +111,8 @@ class Loader:
         if self._takes_short_way and ticket.status is NEW:
             self._entries.claim_one(ticket)
             if ticket.status is LEAD:
-                self._start(ticket)
+                self._list(ticket)
+                self._entries.count(ticket, False)
                 call.enter_body()
                 return False
         call.steps = self._advancing(call)
@@ -195,10 +212,12 @@ class Loader:
         It runs the keys that it leads before it waits for any, so calls whose keys overlap cannot deadlock.
         """
         while tickets := self._unfinished(call):
-            if (error := self._hear_news(tickets)) is not None:
+            if (error := self._hear_news(call, tickets)) is not None:
                 return error  # a generator could not raise a `StopIteration`
             if new := [ticket for ticket in tickets if ticket.status is NEW]:
-                yield from self._entries.claim(new)
+                yield from (
+                    self._entries.claim(new) if self._slots is None else self._claiming_queued(call, new)
+                )
             leading, waiting = [], []
             for ticket in tickets:
                 if ticket.status is WAIT:
@@ -209,58 +228,128 @@ class Loader:
                     leading.append(ticket)
             if leading:
                 yield from self._leading(call, leading, is_missing_more=bool(waiting))
+                if call.running:
+                    return None
+            elif not waiting:
                 break
-            if not waiting:
-                break
-            yield from wait(call, waiting, self._entries)
+            else:
+                if call.request is not None and self._entries.takeover_after:  # or else it will not sleep
+                    call.release_slot()
+                yield from wait(call, waiting, self._entries)
+        if call.request is not None:
+            call.release_slot()
         return None
 
-    def _hear_news(self, tickets: list[Ticket]) -> BaseException | None:
-        error, takes_over = None, False
+    def _hear_news(self, call: Call, tickets: list[Ticket]) -> BaseException | None:
+        error = None
         for ticket in tickets:
             if (news := ticket.news) is None:
                 continue
             ticket.news = None
             if isinstance(news, Result):
-                self._entries.count(ticket, news.error is None)
+                self._count(ticket, news.error is None)
                 ticket.value, ticket.status = news.value, HIT
                 if news.error is not None:
                     ticket.status, error = NEW, news.error.with_traceback(news.traceback)
-            elif news is Advice.RETRY:
-                ticket.status = NEW
             elif news is Advice.GO_ALONE:
                 ticket.status, ticket.lease = LEAD, None
-            else:
-                takes_over = True
-        if takes_over:
-            self._warn_of_takeover()
+            elif news is Advice.RETRY and not (self._may_share_queue(call) and join_queued(self, ticket)):
+                ticket.status = NEW
         return error
 
     def _leading(self, call: Call, tickets: list[Ticket], is_missing_more: bool) -> Steps[None]:
-        is_refresh = not is_missing_more and all(ticket.status is STALE for ticket in tickets)
-        if is_refresh and any(ticket.listed is None and ticket.lease in listed for ticket in tickets):
-            self._warn_of_takeover()
+        """Enter the body, unless the tickets go to the background or have had to queue for a slot."""
         for ticket in tickets:
-            self._start(ticket)
-        if not (is_refresh and self.background is not None and self.background.is_for(call)):
+            self._list(ticket)
+        takes_over = bool(self._entries.takeover_after) and any(ticket.takes_over for ticket in tickets)
+        is_refresh = not is_missing_more and all(ticket.status is STALE for ticket in tickets)
+        if is_refresh and self.background is not None and self.background.is_for(call):
+            if not self.background.start(call, tickets):
+                yield from self._putting_off(tickets)
+        elif self._slots is None or self._take_slot(call, tickets[0].key[0], takes_over):
+            if takes_over:
+                self._warn_of_takeover()
+            for ticket in tickets:
+                if ticket.status is LEAD:
+                    self._count(ticket, False)
             call.enter_body()
-        elif not self.background.start(call, tickets):
-            for ticket in tickets:
-                ticket.outcome = PUT_OFF
-            yield from self._entries.finish(tickets)
-            for ticket in tickets:
-                leave(ticket, Advice.RETRY)
-                ticket.status = HIT
+            if call.request is not None:
+                call.request.enter()
+        else:
+            yield from self._queueing(call, tickets)
 
-    def _start(self, ticket: Ticket) -> None:
+    def _putting_off(self, tickets: list[Ticket]) -> Steps[None]:
+        for ticket in tickets:
+            ticket.outcome = PUT_OFF
+        yield from self._entries.finish(tickets)
+        for ticket in tickets:
+            leave(ticket, Advice.RETRY)
+            ticket.status = HIT
+
+    def _take_slot(self, call: Call, tenant: Any, takes_over: bool) -> bool:
+        if call.request is None:
+            slots: Any = self._slots
+            call.request = Request(slots, tenant, call.loop, functools.partial(getattr, call, "tickets"))
+        if call.request.is_held or call.request.take():
+            return True
+        if takes_over:  # the runs that are stuck may hold every slot
+            call.request.take_out_of_turn()
+        return takes_over
+
+    def _queueing(self, call: Call, tickets: list[Ticket]) -> Steps[None]:
+        """Give the leases up and wait for a slot, unless others here are already doing so for these keys."""
+        leased = [ticket for ticket in tickets if ticket.lease is not None]
+        for ticket in leased:
+            ticket.outcome = PUT_OFF
+        steps = self._entries.finish(leased)
+        for ticket in leased:
+            ticket.status, ticket.has_queued = NEW, True
+            ticket.is_counted |= ticket.refreshes
+            if not self._may_share_queue(call):
+                leave(ticket, Advice.RETRY)
+            elif not queue(self, ticket):
+                if ticket.refreshes:
+                    ticket.status = HIT
+                else:
+                    join_queued(self, ticket)
+        yield from steps
+        if own := [ticket for ticket in tickets if ticket.status is NEW or ticket.status is LEAD]:
+            try:
+                yield from call.request.wait(call)
+            except BusyError:
+                for ticket in own:
+                    self._count(ticket, False)
+                raise
+
+    def _claiming_queued(self, call: Call, tickets: list[Ticket]) -> Steps[None]:
+        """`claim`, for a function whose loads may be queued."""
+        may_share = self._may_share_queue(call)
+        while tickets:
+            for ticket in tickets:
+                ticket.only_looks = may_share and ticket.flight is None and is_queued(self, ticket)
+            yield from self._entries.claim(tickets)
+            for ticket in tickets:
+                ticket.refreshes = ticket.status is STALE
+                if ticket.flight is not None:
+                    unqueue(ticket, leads=ticket.status is LEAD or ticket.status is STALE)
+                elif ticket.status is WAIT and ticket.lease is None and not join_queued(self, ticket):
+                    ticket.status = NEW
+            tickets = [ticket for ticket in tickets if ticket.status is NEW]
+
+    def _may_share_queue(self, call: Call) -> bool:
+        return self._slots is not None and bool(self._entries.takeover_after) and not cannot_sleep(call.loop)
+
+    def _count(self, ticket: Ticket, hit: bool) -> None:
+        if not ticket.is_counted:
+            self._entries.count(ticket, hit)
+
+    def _list(self, ticket: Ticket) -> None:
         """Let other calls join a ticket's run."""
         lease = ticket.lease
         if lease is not None and ticket.listed is None:
             ticket.listed = lease
             if listed.setdefault(lease, ticket) is not ticket:
                 add_run(ticket)
-        if ticket.status is LEAD:
-            self._entries.count(ticket, False)
 
     def _judge(self, ticket: Ticket, value: Any) -> None:
         """Decide what becomes of a result. Until it has landed, `value` is still the old one, if any."""
@@ -297,10 +386,9 @@ class Loader:
         return [ticket for ticket in call.tickets or () if ticket.status is not HIT]
 
     def _warn_of_takeover(self) -> None:
-        if seconds := self._entries.takeover_after:
-            logger().warning(
-                "A load of %s has not ended in %g seconds, so one more caller runs it. It may be stuck; "
-                "if it is only slow, raise takeover_after",
-                self._title,
-                seconds,
-            )
+        logger().warning(
+            "A load of %s has not ended in %g seconds, so one more caller runs it. It may be stuck; "
+            "if it is only slow, raise takeover_after",
+            self._title,
+            self._entries.takeover_after,
+        )

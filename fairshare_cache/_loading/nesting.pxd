@@ -5,7 +5,7 @@ cimport cython
 @cython.trashcan(True)
 cdef class Call:
     cdef public list tickets
-    cdef public object arguments, steps, thread, loop, signal, marker
+    cdef public object arguments, steps, thread, loop, signal, marker, request, queued
     cdef public Call outer
     cdef public bint running, in_background
 

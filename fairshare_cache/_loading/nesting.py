@@ -18,8 +18,8 @@ class Call:
     """A call that the wrapper could not answer by itself."""
 
     __slots__ = (
-        *("arguments", "in_background", "loop", "marker", "outer"),
-        *("running", "signal", "steps", "thread", "tickets"),
+        *("arguments", "in_background", "loop", "marker", "outer", "queued"),
+        *("request", "running", "signal", "steps", "thread", "tickets"),
     )
 
     def __init__(self, loop: Any) -> None:
@@ -34,6 +34,8 @@ class Call:
         self.running = False  # whether it is in the body, or is to enter it now
         self.outer: Call | None = None  # the call within whose body this one runs
         self.marker: Any = None
+        self.request: Any = None  # for a slot, if its function has `max_loads`
+        self.queued: Any = None  # the requests that hold it up: its own, or those made within its body
 
     def enter_body(self) -> None:
         self.running, self.arguments = True, None  # a task that the body starts may keep this call for ever
@@ -50,6 +52,12 @@ class Call:
                 innermost.reset(marker)
             except ValueError:  # an abandoned task is being collected, in some other context
                 pass
+        if self.request is not None:
+            self.release_slot()
+
+    def release_slot(self) -> None:
+        self.request.release()
+        self.request = None
 
     def holds_up(self) -> set[Hashable]:
         """What stops if it sleeps: the bodies that it is within, its thread's stack, and perhaps its loop."""

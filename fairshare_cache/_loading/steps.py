@@ -77,6 +77,15 @@ def has_stopped(loop: Any) -> bool:
     return loop is UNKNOWN_LOOP or (is_asyncio(loop) and not loop.is_running())
 
 
+def is_closed(loop: Any) -> bool:
+    return is_asyncio(loop) and loop.is_closed()
+
+
+def cannot_sleep(loop: Any) -> bool:
+    """Whether a caller is under an unknown scheduler, or would block an event loop by sleeping."""
+    return loop is UNKNOWN_LOOP or (loop is None and (_asyncio_loop() or _trio_token()) is not None)
+
+
 class Signal:
     """Any thread may `set` it. A wait lasts `timeout` seconds at most, and returns whether it timed out."""
 

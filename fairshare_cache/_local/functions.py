@@ -146,15 +146,15 @@ class LocalEntries(Entries):
                 entry = store.table.get(key)
                 if entry is None or entry is expired:
                     ticket.lease = store.leases.get(key) if store.leases else None
-                    if ticket.lease is None:
+                    if ticket.lease is None and not ticket.only_looks:
                         self._lead(ticket, LEAD)
                     else:
                         ticket.status = WAIT
                     return
-            if store.note_hit(entry):
-                self.scope.hits += 1
+            if store.peek(key) is entry if ticket.is_counted else store.note_hit(entry):
+                self.scope.hits += not ticket.is_counted
                 ticket.value, ticket.status = entry.value, HIT
-                if self.ages is not None:
+                if self.ages is not None and not ticket.only_looks:
                     self._claim_refresh(ticket, entry, self.ages)
                 return
             expired = entry
@@ -231,9 +231,10 @@ class LocalEntries(Entries):
     def _claim_refresh(self, ticket: LocalTicket, entry: Entry, ages: "Ages") -> None:
         now = ages.clock()
         with self.store.lock:
-            if not ages.is_due(entry, now):
+            if entry is not ticket.old and not ages.is_due(entry, now):
                 return
-            ages.due[entry] = now + ages.pause  # so that the others just hit
+            if entry in ages.due:
+                ages.due[entry] = now + ages.pause  # so that the others just hit
             lease = self.store.leases.get(ticket.key)
             if lease is not None and (lease.old is None or now < lease.overdue_at):
                 return

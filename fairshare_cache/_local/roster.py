@@ -7,13 +7,13 @@ from typing import Any, Final
 
 from .._core.keys import Pin, holds_still, pinned, settled
 from .._core.shares import Shares, plain_number
-from .._core.stats import Stats
+from .._core.stats import IDLE_TENANTS_KEPT, Stats
 from .._core.tenancy import Lookalikes, hashable_tenant
 from .._policy.equal_share import EqualShare
 from .._policy.policy import Policy
 from .._policy.records import COUNTERS, NO_RESERVE, Reserve, Tenant
 
-DEPARTED_KEPT: Final = 1024
+DEPARTED_KEPT: Final = IDLE_TENANTS_KEPT
 
 
 class Roster:

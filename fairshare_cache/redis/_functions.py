@@ -111,7 +111,9 @@ class RedisEntries(Entries):
                     continue
                 ticket.status = NEW
                 self._note_uncached(ticket, error)
-            if ticket.status is NEW:
+            if ticket.status is NEW and ticket.only_looks:
+                ticket.lease, ticket.status = None, WAIT
+            elif ticket.status is NEW:
                 self._table.uncached.claim(self, ticket.address.id, ticket)
 
     def finish(self, tickets: list[Any]) -> Iterable[Any]:
@@ -119,7 +121,7 @@ class RedisEntries(Entries):
         for ticket in tickets:
             if isinstance(ticket.lease, Ticket):
                 self._table.uncached.finish(self, ticket.address.id, ticket)
-            elif ticket.token is not None:
+            elif ticket.token is not None or (ticket.refreshes and ticket.outcome is FAIL):
                 endings.append(self._store(ticket) if ticket.outcome is STORE else self._end_run(ticket))
         return _in_turn(endings) if endings else ()
 
@@ -209,6 +211,10 @@ class RedisEntries(Entries):
     def _ask_to_run(self, ticket: RedisTicket, operation: str, *arguments: bytes) -> Steps[Any]:
         address, seconds = ticket.address, self._leases.argument
         ticket.token = token = os.urandom(8)
+        if ticket.only_looks and operation != "turn":
+            operation, arguments = "get", (b"only looking",)
+        elif ticket.has_queued:
+            arguments += (b"refresh queued" if ticket.refreshes else b"queued",)
         try:
             reply = yield from self._server.call(
                 operation,
@@ -231,8 +237,10 @@ class RedisEntries(Entries):
         """Act on the server's answer to a claim. The ticket is left `NEW` if it is to ask again."""
         if type(reply) is bytes:
             yield from self._accept(ticket, reply, HIT)
+        elif reply[0] == b"miss":
+            ticket.lease, ticket.status = None, WAIT
         elif reply[0] != b"wait":
-            ticket.lease, ticket.refreshes = (self, ticket.address.id, reply[1]), False
+            ticket.lease = self, ticket.address.id, reply[1]
             if reply[0] == b"refresh":
                 yield from self._accept(ticket, reply[2], STALE, b"miss")
                 ticket.old_until = asked + float(reply[3])
@@ -252,7 +260,7 @@ class RedisEntries(Entries):
             yield from self._table.discard(ticket.address, sealed, error, b"counted", *counting)
         else:
             ticket.status = status
-            self._hits += 1
+            self._hits += not ticket.is_counted
 
     def _wait_for(self, ticket: RedisTicket, epoch: bytes) -> None:
         ticket.waits += (now := monotonic(),)
@@ -310,10 +318,10 @@ class RedisEntries(Entries):
 
     def _tell_of_end(self, ticket: RedisTicket, token: bytes | None) -> Steps[None]:
         address = ticket.address
-        if token is not None and ticket.refreshes and ticket.outcome in _REFRESH_ENDINGS:
+        if ticket.refreshes and ticket.outcome in _REFRESH_ENDINGS:
             ending = _REFRESH_ENDINGS[ticket.outcome]
             pause = _argument(refresh_pause(self._function.refresh_after or 0))
-            yield from self._leases.tell("end_refresh", address, address.tenant, token, ending, pause)
+            yield from self._leases.tell("end_refresh", address, address.tenant, token or b"", ending, pause)
         elif token is not None:
             ticket.runs_elsewhere = yield from self._leases.release(address, token)
 

@@ -7,7 +7,10 @@ import sys
 from collections import deque
 from contextvars import ContextVar
 
+import anyio
 import pytest
+
+from fairshare_cache import BusyError, FairSemaphore
 
 from .. import loads
 from ..support import PATIENCE
@@ -396,5 +399,161 @@ class Tags:
         assert (results(source.start()), source.runs) == ([TypeError], [])
 
 
-class Contract(Loading, Takeovers, Refreshing, Tags):
+class Slots:
+    def full(self, world, slots=None, **options):
+        """A source whose only slot is held by its first run."""
+        source = world.source(max_loads=slots or 1, **options)
+        self.holder = source.lead("a", "held")
+        return source
+
+    def queue(self, source, org="a", key="key"):
+        waiting = source.load.semaphore.stats().waiting
+        call = source.start(org, key)
+        eventually(lambda: source.load.semaphore.stats().waiting > waiting)
+        return call
+
+    def test_a_quiet_tenant_goes_before_a_flood(self, world):
+        source = world.source(max_loads=2)
+        calls = [source.lead("a", 0), source.lead("a", 1)]
+        calls += [self.queue(source, "a", key) for key in (2, 3)] + [self.queue(source, "b")]
+        source.runs[0].finish()
+        assert results(*calls[2:]) == [4, 5, 3]
+        source.runs[1].finish()
+        assert results(*calls[:2]) == [1, 2]
+        stats = source.load.semaphore.tenant_stats()
+        assert [(each.acquired, each.running) for each in stats.values()] == [(4, 0), (1, 0)]
+
+    def test_neither_a_hit_nor_a_waiter_takes_a_slot(self, world):
+        source = world.source(max_loads=FairSemaphore(1, max_waiting=0))
+        source("a", "warm")
+        calls = [source.lead(), *source.join(2)]
+        assert source("a", "warm") == 1
+        source.runs[1].finish()
+        assert results(*calls) == [2, 2, 2] and source.load.semaphore.stats().acquired == 2
+
+    @pytest.mark.parametrize("fails", [False, True])
+    def test_callers_share_a_load_that_is_queued(self, world, fails):
+        source = self.full(world, store_if=lambda value: False)
+        calls = [self.queue(source), *source.join(3)]
+        assert source.load.semaphore.stats().waiting == 1
+        with source.held():
+            source.runs[0].finish()
+        source.runs[1].fail(KeyError()) if fails else source.runs[1].finish()
+        assert results(*calls) == [KeyError if fails else 2] * 4
+        assert source.load.cache_info()[:2] == ((0, 5) if fails else (3, 2))
+
+    def test_a_queued_load_is_counted_once(self, world):
+        source = self.full(world)
+        calls = [self.queue(source), *source.join(3)]
+        source.runs[0].finish()
+        assert results(*calls) == [2] * 4 and (source.stats().hits, source.stats().misses) == (3, 2)
+
+    def test_an_invalidation_does_not_beat_a_load_that_has_not_begun(self, world):
+        source = self.full(world)
+        call = self.queue(source)
+        source.control("invalidate", "a", "key")
+        source.runs[0].finish()
+        assert (call.result(PATIENCE), source()) == (2, 2)
+
+    def test_a_queued_load_holds_up_no_other_process(self, world):
+        source, other = self.full(world), world.source()
+        if other.cache is source.cache:
+            pytest.skip("it is for a shared back end")
+        call = self.queue(source)
+        other("a", "unrelated")
+        assert other() == 2
+        source.runs[0].finish()
+        assert (call.result(PATIENCE), len(source.runs), source.load.semaphore.stats().running) == (2, 1, 0)
+
+    def test_those_who_joined_a_refused_load_are_refused_too(self, world):
+        source = self.full(world, FairSemaphore(1, timeout=1000, max_waiting=1))
+        calls = [self.queue(source), *source.join(2)]
+        assert source.start("a", "one more").exception(PATIENCE).tenant == "a"
+        world.advance(1000)
+        assert results(*calls) == [BusyError] * 3 and source.load.semaphore.stats().rejected == 2
+
+    def test_patience_counts_from_when_the_body_starts_and_a_takeover_needs_no_slot(self, world):
+        source = self.full(world, takeover_after=100)
+        calls = [self.queue(source), *source.join(1)]
+        world.advance(500)
+        with source.held():
+            source.runs[0].finish()
+        eventually(loads.is_timing_a_takeover)
+        world.advance(90)
+        assert len(source.runs) == 2
+        world.advance(10)
+        assert results(calls[1]) == [3]
+
+    def test_with_no_patience_each_run_takes_a_slot(self, world):
+        source = self.full(world, takeover_after=0, store_if=lambda value: False)
+        calls = [self.queue(source, "a", "held") for _ in range(2)]
+        source.runs[0].finish()
+        assert results(*calls) == [2, 3] and source.load.semaphore.stats().acquired == 3
+
+    def test_a_cancelled_load_leaves_its_place_to_a_waiter(self, world):
+        if world.portal is None:
+            pytest.skip("a thread cannot be cancelled")
+        source = self.full(world)
+        first, calls = self.queue(source), source.join(2)
+        first.cancel()
+        eventually(lambda: source.waiters() == 1 and source.load.semaphore.stats().waiting == 1)
+        source.runs[0].finish()
+        assert results(*calls) == [2, 2]
+
+    def test_a_holder_that_needs_a_queued_key_lends_its_slot(self, world):
+        source = world.source(max_loads=1, takeover_after=None)
+        source.within = lambda: source.load("a", "key")
+        calls = [source.lead("a", "outer"), self.queue(source)]
+        source.runs[0].finish()
+        assert (results(*calls), len(source.runs)) == ([2, 2], 2)
+
+    def test_so_does_one_that_needs_a_load_which_needs_a_queued_key(self, world):
+        source, middle = world.source(max_loads=1), world.source(name="middle", takeover_after=None)
+        source.within, middle.within = lambda: middle.load("a", "key"), lambda: source.load("a", "inner")
+        calls = [source.lead(), middle.lead()]
+        source.runs[0].finish()
+        eventually(middle.waiters)
+        middle.runs[0].finish()
+        assert results(*calls) == [2, 2]
+
+    @pytest.mark.parametrize("in_background", [False, True])
+    def test_a_refresh_waits_for_a_slot_while_others_get_the_old_value(self, world, in_background):
+        source = world.source(max_loads=1, refresh_after=60, background=in_background)
+        source(), source.lead("a", "held"), world.advance(61)
+        refresher = self.queue(source)
+        for _ in range(2):
+            assert (source(), source.load.semaphore.stats().waiting) == (1, 1)
+            world.advance(6)
+        source.runs[1].finish()
+        assert refresher.result(PATIENCE) == (1 if in_background else 3)
+        world.settle()
+        stats = source.stats()
+        assert (source(), stats.refreshes, stats.hits, stats.misses) == (3, 1, 3, 2)
+
+    @pytest.mark.parametrize("in_background", [False, True])
+    def test_a_refresh_that_is_refused_has_failed(self, world, in_background):
+        source = world.source(
+            max_loads=FairSemaphore(1, max_waiting=0), refresh_after=60, background=in_background
+        )
+        source(), source.lead("a", "held"), world.advance(61)
+        assert source() == 1
+        world.settle()
+        assert (source.stats().refresh_failures, len(source.runs)) == (1, 2)
+
+    def test_a_refresh_in_the_background_never_borrows(self, world):
+        source = world.source(max_loads=FairSemaphore(1, max_waiting=0), refresh_after=60, background=True)
+        outer = world.source(name="outer", max_loads=source.load.semaphore)
+        source(), world.advance(61)
+
+        def read():
+            return source.load("a", "key"), world.settle()
+
+        async def read_async():
+            return await source.load("a", "key"), await anyio.to_thread.run_sync(world.settle)
+
+        outer.within = read if world.portal is None else read_async
+        assert (outer(), source.stats().refresh_failures) == ((1, None), 1)
+
+
+class Contract(Loading, Takeovers, Refreshing, Tags, Slots):
     pass

@@ -17,6 +17,7 @@ OPTIONS = [
     {"takeover_after": 0},
     {"refresh_after": 30, "takeover_after": 1e-4},
     {"refresh_after": 30, "background": True},
+    {"max_loads": 2, "refresh_after": 30, "takeover_after": None},
 ]
 
 

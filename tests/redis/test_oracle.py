@@ -10,7 +10,12 @@ from ..broken import output_of_broken_copy
 from ..oracle import in_processes, wrong
 from .tools import SECRET
 
-OPTIONS = [{}, {"takeover_after": 0}, {"refresh_after": 0.002, "background": True, "takeover_after": 0.002}]
+OPTIONS = [
+    {},
+    {"max_loads": 2, "refresh_after": 0.01},
+    {"takeover_after": 0},
+    {"refresh_after": 0.002, "background": True, "takeover_after": 0.002},
+]
 
 
 def open_cache(url):

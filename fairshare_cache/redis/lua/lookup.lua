@@ -17,16 +17,19 @@ local function hit(entry)
   return value_of(entry)
 end
 
-local function miss(id, name, token, lease_seconds, takeover_after)
+-- The miss of a load that has queued for a slot was counted before, and others may be waiting for it.
+local function miss(id, name, token, lease_seconds, takeover_after, queued)
   if not token then
     count(find_tenant(name), 'misses', 1)
     return {'miss'}
+  elseif queued == 'only looking' then -- another caller in that process is queued to load it
+    return {'miss'}
   end
   local lease = lease_on(id)
-  local epoch, holder = start_run(id, token, lease_seconds, takeover_after)
+  local epoch, holder = start_run(id, token, lease_seconds, takeover_after, queued)
   if not epoch then
     return {'wait', holder, lease.epoch}
-  elseif not (lease and lease.runs[token]) then -- a request that is sent again counts once
+  elseif not (queued or lease and lease.runs[token]) then -- a request that is sent again counts once
     count(find_tenant(name), 'misses', 1)
   end
   return {'lead', epoch}

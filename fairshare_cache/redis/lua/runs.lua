@@ -30,7 +30,7 @@ end
 
 -- Start a run unless another is alive. Once others have waited `takeover_after`, start one all the same.
 -- Return the epoch, or else nil and the other's token.
-local function start_run(id, token, seconds, takeover_after)
+local function start_run(id, token, seconds, takeover_after, is_awaited)
   local lease = lease_on(id)
   if not lease then
     if state.leases > 0 then
@@ -39,7 +39,7 @@ local function start_run(id, token, seconds, takeover_after)
         end_lease(oldest)
       end
     end
-    lease = {deadline = 0, epoch = token, runs = {}, waited_since = 0}
+    lease = {deadline = 0, epoch = token, runs = {}, waited_since = is_awaited and now() or 0}
     state.leases = state.leases + 1
   elseif not lease.runs[token] then -- or else the client has sent the same request again
     local holder = holder_of_lease(lease)

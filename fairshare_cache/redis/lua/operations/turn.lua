@@ -8,5 +8,5 @@ return run(function()
   if not (lease and lease.epoch == epoch and holder_of_lease(lease)) then
     return {'over'}
   end
-  return miss(id, name, token, tonumber(lease_seconds), tonumber(takeover_after))
+  return miss(id, name, token, tonumber(lease_seconds), tonumber(takeover_after), ARGV[10])
 end)
