@@ -183,6 +183,8 @@ class _SkippedRows:
 def _warn_of_reading(report: Report, workload: Workload, ttl: float | None) -> None:
     if pair := look_alikes(workload.tenants):
         _warn(f"{quoted(pair[0])} and {quoted(pair[1])} look alike, but count as two tenants")
+    if report.possible_comment:
+        _warn(str(report.possible_comment))
     if report.misplaced_source is not None:
         _warn(f"{report.misplaced_source} is older than the file before it: give the oldest file first")
     if ttl is not None and workload.times and (span := workload.times[-1] - workload.times[0]) < ttl:

@@ -46,6 +46,31 @@ def test_a_tenant_has_the_name_that_the_service_saw(read):
     assert read(line(start=r"::1 - zo\xC3\xAB%41"), tenant_column="user")[0].tenant == "zoë%41"
 
 
+@pytest.mark.parametrize(
+    "logged",
+    [
+        r"a\\x41\"\t\v\x0c\x01\xc3\xab\\n",  # Apache
+        r"a\x5Cx41\x22\x09\x0B\x0C\x01\xC3\xAB\x5Cn",  # nginx
+        r"a\\x41\"\t\u000B\f\u0001ë\\n",  # nginx with escape=json
+    ],
+)
+def test_each_servers_escapes_give_the_same_name(read, logged):
+    text, name = line(f"GET /orgs/{logged}/\\xFF", start=f"::1 - {logged}"), 'a\\x41"\t\v\f\x01ë\\n'
+    assert read(text, tenant_column="user")[0].tenant == read(text, **ORGS)[0].tenant == name
+
+
+def test_a_pattern_sees_the_name_without_its_escapes(read):
+    text = line(start=r"::1 - CORP\\tom") + line(start=r"::1 - CORP\x5Ctom")
+    assert {each.tenant for each in read(text, tenant_column="user", tenant_pattern=r"\\(.+)")} == {"tom"}
+
+
+@pytest.mark.parametrize("start", ["10.0.0.1 - ", "shop.example 10.0.0.1 - "])
+def test_with_json_escapes_a_missing_user_is_left_empty(read, start):
+    assert read(line(start=start), tenant_column="host")[0].tenant == "10.0.0.1"
+    with pytest.raises(InputError, match="has no user"):
+        read(line(start=start), tenant_column="user")
+
+
 def test_a_site_is_one_tenant_on_every_port(read):
     text = "".join(line(start=f"shop.example{port} 10.0.0.1 - -") for port in (":80", ":443", ""))
     assert [request.tenant for request in read(text, tenant_column="vhost")] == ["shop.example"] * 3
@@ -113,3 +138,103 @@ def test_rotated_logs_are_read_as_one(run):
     heading, first = output.err.splitlines()
     assert "skipped 1 bad row" in heading and "log.2.bz2: row 2" in first
     assert "oldest file first" in run(f"simulate log log.1.gz log.2.bz2 {options} --ttl 30").err
+
+
+IIS = """#Software: Microsoft Internet Information Services 10.0
+#Version: 1.0
+#Date: 2025-03-01 23:59:50
+#Fields: date time cs-host cs-uri-stem cs-uri-query cs(User-Agent) sc-bytes
+2025-03-01 23:59:50 acme.example /a b=1 Mozilla/5.0+(Windows) 512
+2025-03-02 00:00:10 acme.example /a b=1 - 512
+2025-03-02 00:00:40 acme.example /a b=1 - 512
+2025-03-02 00:00:41 zoo.example /a - - -
+"""
+IIS_REQUESTS = [("acme.example", "/a?b=1", 512)] * 3 + [("zoo.example", "/a", 0)]
+W3C_FORMS = {
+    "as written": IIS,
+    "windows": "\ufeff" + IIS.replace("\n", " \r\n"),
+    "tabs": IIS.replace(" ", "\t").replace("+", " "),
+    "quoted": IIS.replace("Mozilla/5.0+(Windows)", '"say ""hi"" now"').replace(
+        "zoo.example", '"zoo.example"'
+    ),
+    "a stray quote": IIS.replace("Mozilla", '"Mozilla'),
+    "other fields later": IIS.replace(
+        "2025-03-02 00:00:41 zoo.example /a - - -",
+        "#Date: 2025-03-02 00:00:41\n#Fields: sc-bytes cs-uri CS-Host time\n- /a zoo.example 00:00:41",
+    ),
+}
+
+
+def s3_line(
+    bucket="photos", clock="12:00:00", rest='REST.GET.OBJECT a.jpg "GET /a.jpg?s=1 HTTP/1.1" 206 - 9 512'
+):
+    return f'0a1b {bucket} [01/Mar/2025:{clock} +0000] 192.0.2.3 arn:ann 3E5 {rest} 7 - "-" "a b" -\n'
+
+
+def hits_and_misses(run, text, options):
+    Path("log").write_text(text, encoding="utf-8")
+    lru = json.loads(run(f"simulate log --maxsize 5 --json {options}").out)["policies"]["lru"]
+    return lru["hits"], lru["misses"]
+
+
+@pytest.mark.parametrize("form", W3C_FORMS)
+def test_a_w3c_log_is_read_by_its_fields(read, run, form):
+    assert read(W3C_FORMS[form], tenant_column="cs-host") == IIS_REQUESTS
+    assert hits_and_misses(run, W3C_FORMS[form], "--tenant-column cs-host --ttl 30") == (1, 3)
+
+
+def test_a_w3c_log_says_what_it_has(read):
+    with pytest.raises(
+        InputError, match=r"from date, time, cs-host, .*cs\(User-Agent\), sc-bytes, path, size"
+    ):
+        read(IIS)
+    bare = "#Fields: cs-host s-port\nacme 80\n"
+    assert read(bare, tenant_column="cs-host", key_column="s-port") == [("acme", "80", 1)]
+    with pytest.raises(InputError, match="--key-column"):
+        read(bare, tenant_column="cs-host")
+    with pytest.raises(InputError, match="--size-column"):
+        read(bare, tenant_column="cs-host", key_column="s-port", sizes=True)
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        (IIS + "2025-03-02 00:00:42 acme.exa", "row 9: it has 3 fields, not 7"),
+        (IIS + "#Fields: cs-uri\n/a\n", "row 10: .*has no cs-host"),
+        (IIS + "#Fields: cs-host\nacme\n", "row 10: .*has no key"),
+        ("2025-03-01 23:00:00 acme.example /a - - 1\n" + IIS, "row 1: no #Fields: line"),
+    ],
+    ids=range(4),
+)
+def test_a_bad_w3c_line_is_an_error_or_is_skipped(read, text, cause):
+    with pytest.raises(InputError, match=cause):
+        read(text, tenant_column="cs-host")
+    assert read(text, tenant_column="cs-host", on_bad_row=lambda error: None) == IIS_REQUESTS
+
+
+def test_cloudfront_encodes_a_url_once_more(read):
+    text = (
+        "#Version: 1.0\n#Fields: x-edge-location cs-uri-stem cs(Cookie)\nLHR3\t/orgs/zo%25C3%25AB/a\ta%20b\n"
+    )
+    assert read(text, **ORGS)[0].tenant == "zoë"
+    assert read(text, tenant_column="cs(Cookie)")[0].tenant == "a b"
+
+
+def test_an_s3_log_is_read_by_object(read, run):
+    text = (
+        s3_line()
+        + s3_line(rest='REST.GET.BUCKET - "GET /?prefix="a" b HTTP/1.1" 200 - 113 -')
+        + s3_line(clock="12:00:20", rest="S3.EXPIRE.OBJECT a.jpg - - - - 512")
+        + s3_line("videos", clock="12:00:25")
+        + s3_line(clock="12:00:40")
+    )
+    assert read(text, tenant_column="bucket")[:3] == [
+        ("photos", "a.jpg", 512),
+        ("photos", '/?prefix="a" b', 113),
+        ("photos", "a.jpg", 512),
+    ]
+    assert hits_and_misses(run, text, "--tenant-column requester --ttl 30") == (1, 4)
+    by_prefix = {"tenant_column": "key", "tenant_pattern": "^([^/]+)/"}
+    assert read(s3_line().replace("a.jpg", "zo%C3%AB/a"), **by_prefix)[0].tenant == "zoë"
+    with pytest.raises(InputError, match="row 6: not a line of an S3 access log"):
+        read(text + s3_line()[:70], tenant_column="bucket")

@@ -235,3 +235,17 @@ def test_a_miss_waits_only_so_long_for_its_store(read, monkeypatch):
     ]
     requests = read(RECORDING_HEADER + "\n".join(lines))
     assert [(key, size) for _, key, size in requests] == [("a", 5), ("b", 5), ("a", 5), ("a", 5), ("b", 9)]
+
+
+@pytest.mark.parametrize("comment", ["# restarted", "#restarted here, twice", "# a, b, c", "# a, b, c, d"])
+def test_a_comment_that_is_no_request_is_passed_over(read, comment):
+    assert read(f"tenant,key,size\na,b,1\n{comment}\n#general,b,2\n") == [("a", "b", 1), ("#general", "b", 2)]
+    numbered = {"header": False, "tenant_column": "1", "key_column": "2"}
+    assert read(f"{comment}\na\tb\n", **numbered) == [("a", "b", 1)]
+
+
+def test_a_comment_that_fits_the_columns_is_warned_of(read, run, caplog):
+    assert read("tenant,key\n#general,a\n") == [("#general", "a", 1)] and not caplog.text
+    assert len(read("tenant,key\n#general,a\n# restarted here, after the deploy\n")) == 2
+    for warnings in caplog.text, run("plan trace").err:
+        assert "row 3: ['# restarted here', " in warnings and "If it is a comment" in warnings

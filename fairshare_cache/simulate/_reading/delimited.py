@@ -93,10 +93,14 @@ def read_rows(
         try:
             event = _event(cells, table, columns)
         except InputError as error:
-            report.bad_row(row, error)
-        else:
-            if event:
-                yield event
+            if not _may_be_comment(cells):
+                report.bad_row(row, error)
+            continue
+        if event:
+            if _may_be_comment(cells) and not report.possible_comment:
+                cause = f"{quoted(cells)} is read as a request. If it is a comment, remove it"
+                report.possible_comment = report.in_source(RowError(row, cause))
+            yield event
 
 
 def _rows(lines: Iterator[str], row: int, separator: str, report: Report) -> Iterator[tuple[int, list[str]]]:
@@ -157,6 +161,11 @@ def _is_filler(cells: list[str]) -> bool:
     """An empty row, a comment, or the end-of-file mark of DOS."""
     filled = [cell for cell in cells if cell.strip().strip("\x1a")]
     return not filled or (len(filled) == 1 and cells[0].startswith("#"))
+
+
+def _may_be_comment(cells: list[str]) -> bool:
+    """Whether it starts with # and words. A name such as #general does not."""
+    return cells[0].startswith("#") and (cells[0] == "#" or " " in cells[0].rstrip())
 
 
 def _repeats_header(cells: list[str], key: str, table: Table) -> bool:

@@ -99,6 +99,8 @@ class Report:
     source: str = ""
     """The name of the file that is being read."""
     first_skipped: InputError | None = None
+    possible_comment: InputError | None = None
+    """The first row that was read as a request, though it looks like a comment."""
     late_events: int = 0
     """Events that came over a minute after one with a later time."""
     misplaced_source: str | None = None

@@ -1,5 +1,6 @@
 """Finds out what kind of trace each file holds, and streams their events as one."""
 
+import logging
 import os
 import re
 from collections.abc import Callable, Iterable, Iterator
@@ -8,7 +9,7 @@ from dataclasses import dataclass
 from itertools import chain, islice
 
 from .._requests import Event, InputError, Request, quoted
-from .access_log import is_access_log, read_access_log
+from .access_log import read_access_log, recognise_log
 from .delimited import missing_header, read_rows, splits_alike, table_from_header, table_from_numbers
 from .json_lines import read_json_lines
 from .rows import Columns, Report, RowError, checked_pattern
@@ -62,9 +63,12 @@ def read_trace(
         tenant_pattern=None if tenant_pattern is None else checked_pattern(tenant_pattern),
         integer_tenants=integer_tenants,
     )
-    for event in read_events([path], columns, Dialect(encoding, separator, header), Report(on_bad_row)):
+    report = Report(on_bad_row)
+    for event in read_events([path], columns, Dialect(encoding, separator, header), report):
         if event.is_lookup or event.ttl:
             yield Request(event.tenant, event.key, event.size)
+    if report.possible_comment:
+        logging.getLogger("fairshare_cache").warning("%s", report.possible_comment)
 
 
 def read_events(
@@ -110,10 +114,12 @@ def _events(lines: Iterator[str], columns: Columns, dialect: Dialect, report: Re
             # A damaged first record is not a title.
             above = next((row for row in range(above) if '":' in top[row]), above)
             return read_json_lines(chain(top[above:], lines), above, columns, report)
-        if dialect.header and separator is None and is_access_log(line):
-            return read_access_log(chain(top, lines), line, columns, report)
+        if dialect.header and separator is None and (log := recognise_log(line)):
+            return read_access_log(chain(top, lines), log, columns, report)
         if not dialect.header:
-            numbered = table_from_numbers(line, above + 1, columns, separator)
+            plain = (row for row in range(above, len(top)) if top[row].strip()[:1] not in ("", "#"))
+            model = next(plain, above)  # a comment does not show how the rows are split
+            numbered = table_from_numbers(top[model], model + 1, columns, separator)
             return read_rows(chain(top[above:], lines), above, numbered, columns, report)
         table = table_from_header(line, above + 1, columns, separator)
         if table is None:
