@@ -2,12 +2,13 @@
 
 import os
 import signal
+import sys
 import threading
 import time
-import warnings
 from concurrent.futures import Future
 
 PATIENCE = 30  # seconds after which a test counts as hung; nothing waits this long when it passes
+COUNTS_ARE_EXACT = getattr(sys, "_is_gil_enabled", lambda: True)()  # of hits and misses that race
 
 
 class Clock:
@@ -74,9 +75,8 @@ def until(condition):
 
 def in_child(function):
     """Fork, and return whether `function` returns something true there."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", DeprecationWarning)  # forking among threads is the point
-        pid = os.fork()
+    # Not within `catch_warnings`: from Python 3.14 that takes a lock, which a fork can leave held.
+    pid = os.fork()
     if pid == 0:
         try:
             signal.signal(signal.SIGALRM, signal.SIG_DFL)

@@ -5,6 +5,7 @@ import os
 import sys
 import threading
 from collections.abc import Callable
+from contextvars import Context
 from typing import TYPE_CHECKING, Any, Final
 
 
@@ -68,7 +69,9 @@ def start_daemon(name: str, target: Callable[..., object], *args: object) -> thr
     """Return None if no more threads can be had, or the interpreter is ending."""
     if sys.is_finalizing():  # on Python 3.11, `start` would wait for ever
         return None
-    thread = threading.Thread(target=target, args=args, name=name, daemon=True)
+    # It may outlive the request that starts it, so it must not inherit that request's context.
+    options: dict[str, Any] = {"context": Context()} if sys.version_info >= (3, 14) else {}
+    thread = threading.Thread(target=target, args=args, name=name, daemon=True, **options)
     callers_own = sys.exception()
     try:
         thread.start()

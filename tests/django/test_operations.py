@@ -2,6 +2,7 @@ import asyncio
 import itertools
 import json
 import pickle
+import time
 from decimal import Decimal
 
 import pytest
@@ -114,7 +115,6 @@ def test_threads_share_one_cache_and_add_and_incr_are_atomic(cache, frequent_swi
 
 
 @on_redis
-@pytest.mark.filterwarnings("ignore:This process .* is multi-threaded")
 def test_add_and_incr_are_atomic_across_processes(cache):
     cache.set_many({"count": 0, "claims": 0, "ready": 0})
 
@@ -122,7 +122,7 @@ def test_add_and_incr_are_atomic_across_processes(cache):
         with acting_as("acme"):
             cache.incr("ready")
             while cache.get("ready") < 4:
-                pass
+                time.sleep(0.001)
         return count_and_claim(number)
 
     assert all(together(4, lambda number: in_child(lambda: work(number))))

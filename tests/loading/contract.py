@@ -101,8 +101,8 @@ class Loading:
             __iter__ = __next__ = iter
 
         source = world.source()
-        calls = [source.lead(), *source.join(2)]
         with pytest.warns(UserWarning, match="Rows, which can be consumed only once"):
+            calls = [source.lead(), *source.join(2)]
             source.runs[0].finish(rows := Rows())
             first, *others = results(*calls)
         assert (first, sorted(others), source()) == (rows, [2, 3], 4)

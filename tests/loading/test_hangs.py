@@ -71,7 +71,40 @@ def test_the_body_hands_its_own_key_to_a_thread_pool(frozen, monkeypatch):
         return next(depths) or pool.submit(function).result(PATIENCE) + 1
 
     with ThreadPoolExecutor(1) as pool:
+        pool.submit(int).result()  # a thread that the body started might inherit its context
         assert (function(), function()) == (2, 1)
+
+
+def test_a_pool_thread_that_a_body_started_waits_like_any_other_once_that_body_has_ended():
+    runs, release = [], threading.Event()
+
+    @reserved_cache
+    def function():
+        runs.append(len(runs))
+        if len(runs) == 1:
+            return pool.submit(int).result()
+        return release.wait(PATIENCE)
+
+    with ThreadPoolExecutor(1) as pool:
+        function()
+        function.cache_clear()
+        leader = in_thread(function)
+        until(lambda: len(runs) == 2)
+        waiter = pool.submit(function)
+        until(lambda: waiters(function))
+        release.set()
+        assert leader.result(PATIENCE) and waiter.result(PATIENCE) and len(runs) == 2
+
+
+@pytest.mark.skipif(not getattr(sys.flags, "thread_inherit_context", 0), reason="threads inherit no context")
+def test_a_deadlock_through_a_thread_that_inherits_the_context_is_seen_at_once():
+    depths = iter(range(2))
+
+    @reserved_cache(takeover_after=10 * PATIENCE)
+    def function():
+        return next(depths) or in_thread(function).result(PATIENCE) + 1
+
+    assert (function(), function()) == (2, 2)
 
 
 def test_fifty_callers_wait_a_minute_by_default_for_each_further_run(clock, monkeypatch):

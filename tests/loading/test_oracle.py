@@ -9,7 +9,7 @@ from fairshare_cache import ReservedCache
 from ..broken import output_of_broken_copy
 from ..loads import is_at_rest, refreshing
 from ..oracle import Database, Service, wrong
-from ..support import until
+from ..support import COUNTS_ARE_EXACT, until
 
 OPTIONS = [
     {},
@@ -32,10 +32,12 @@ def test_no_stale_or_foreign_value_is_ever_returned(options):
     assert "background" in options or is_at_rest()  # a loop that ends leaves its refreshes unfinished
 
     counts = {name: sum(function.cache_info()[:2]) for name, function in service.functions.items()}
-    assert seen["plain"] + seen["page"] == 4000 and counts["page"] == seen["page"]
-    assert seen["awaited"] <= counts["awaited"] <= seen["awaited"] + seen["cancelled"]
     stats = cache.stats()
-    assert stats.hits + stats.misses == sum(counts.values())
+    assert seen["plain"] + seen["page"] == 4000
+    if COUNTS_ARE_EXACT:
+        assert counts["page"] == seen["page"]
+        assert seen["awaited"] <= counts["awaited"] <= seen["awaited"] + seen["cancelled"]
+        assert stats.hits + stats.misses == sum(counts.values())
     assert stats.evictions and bool(stats.refreshes) == ("refresh_after" in options)
 
 

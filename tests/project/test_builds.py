@@ -6,6 +6,7 @@ import os
 import shutil
 import subprocess
 import sys
+import sysconfig
 from importlib.machinery import EXTENSION_SUFFIXES
 from pathlib import Path
 
@@ -104,6 +105,16 @@ def test_one_seed_gives_the_same_evictions_and_pickles_cross_both_ways(tmp_path)
     stayed = traffic(False, "unused", "pure")
     assert traffic(True, "unused", "pure") == stayed
     assert traffic(False, "unused", "compiled") == stayed
+
+
+@pytest.mark.skipif(not sysconfig.get_config_var("Py_GIL_DISABLED"), reason="needs free-threaded Python")
+def test_importing_us_leaves_the_gil_off():
+    program = """
+import sys, fairshare_cache.django, fairshare_cache.prometheus, fairshare_cache.redis
+print(fairshare_cache.COMPILED, sys._is_gil_enabled())
+"""
+    assert run(program).split() == ["False", "False"]
+    assert not sys._is_gil_enabled(), "a test has imported something that needs it, so none ran without it"
 
 
 def test_a_large_cache_is_freed_on_a_small_stack():
