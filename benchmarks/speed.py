@@ -18,11 +18,13 @@ import cachebox
 import cachetools
 import cachetools.func
 import theine
+import warp_cache
 from harness import BUILD, OURS, race, report
 
 from fairshare_cache import ReservedCache, reserved_cache
 from fairshare_cache.simulate import read_trace
 
+PEERS = "cachetools", "cachebox", "theine", "async-lru", "warp_cache"
 MAXSIZE = 1000
 TENANTS = [f"tenant-{number}" for number in range(10)]
 KEYS = [(TENANTS[number % 10], number) for number in range(MAXSIZE)]
@@ -83,6 +85,7 @@ def memoizers():
         "cachetools.func.lru_cache": cachetools.func.lru_cache(MAXSIZE)(body),
         "cachebox.cached": cachebox.cached(cachebox.LRUCache(MAXSIZE))(body),
         "theine.Memoize": theine.Memoize(MAXSIZE, None)(body),
+        "warp_cache.cache": warp_cache.cache(MAXSIZE)(body),
         "functools.lru_cache": functools.lru_cache(MAXSIZE)(body),
     }
 
@@ -97,6 +100,7 @@ def async_hit(options):
         "cachebox.cached": cachebox.cached(cachebox.LRUCache(MAXSIZE))(async_body),
         "async_lru.alru_cache": async_lru.alru_cache(MAXSIZE)(async_body),
         "theine.Memoize": theine.Memoize(MAXSIZE, None)(async_body),
+        "warp_cache.cache": warp_cache.cache(MAXSIZE)(async_body),
     }
     with asyncio.Runner() as runner:
         drivers = drive(await_all, contenders, HITS)
@@ -110,6 +114,7 @@ def ttl_hit(options):
         OURS: reserved_cache(MAXSIZE, tenant="org", ttl=3600)(body),
         "cachetools.func.ttl_cache": cachetools.func.ttl_cache(MAXSIZE, 3600)(body),
         "cachebox.cached": cachebox.cached(cachebox.TTLCache(MAXSIZE, 3600))(body),
+        "warp_cache.cache": warp_cache.cache(MAXSIZE, ttl=3600)(body),
     }
     times = race(drive(call_all, contenders, HITS), len(HITS), options.rounds)
     report("Hit with a ttl", times)
@@ -200,7 +205,7 @@ def main() -> None:
     parser.add_argument("--rounds", type=int, default=25)
     parser.add_argument("--only", nargs="+", choices=[part.__name__ for part in parts])
     options = parser.parse_args()
-    peers = ", ".join(f"{name} {version(name)}" for name in ("cachetools", "cachebox", "theine", "async-lru"))
+    peers = ", ".join(f"{name} {version(name)}" for name in PEERS)
     print(f"{BUILD}, Python {platform.python_version()}, {peers}\n")
     for part in parts:
         if not options.only or part.__name__ in options.only:
