@@ -7,14 +7,14 @@ from argparse import Namespace
 from collections.abc import Sequence
 
 from fairshare_cache.simulate import InputError
-from fairshare_cache.simulate._arguments import build_parser
+from fairshare_cache.simulate._arguments import parse_arguments
 from fairshare_cache.simulate._tenants import printable
 
 _CLI_EXTRA = ("rich", "matplotlib")
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
-    options = build_parser().parse_args(arguments)
+    options = parse_arguments(arguments)
     if isinstance(sys.stdout, io.TextIOWrapper):
         # An escape is still the same name to Python, should the terminal lack the character.
         sys.stdout.reconfigure(errors="backslashreplace")
@@ -44,7 +44,11 @@ def _run(options: Namespace) -> None:
     if options.command == "inspect":
         from fairshare_cache.simulate import _inspect
 
-        _inspect.run(options.url, options.name, as_json=options.json, watch=options.watch)
+        if options.name is None:
+            _inspect.list_caches(options.url, as_json=options.json)
+        else:
+            shown = {"top": options.top, "tenants": options.tenant}
+            _inspect.run(options.url, options.name, as_json=options.json, watch=options.watch, **shown)
     else:
         from fairshare_cache.simulate import _command
 

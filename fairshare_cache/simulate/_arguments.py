@@ -2,6 +2,7 @@
 
 import argparse
 import re
+from collections.abc import Sequence
 from typing import NoReturn
 
 from fairshare_cache import COMPILED, __version__
@@ -22,7 +23,18 @@ class _Parser(argparse.ArgumentParser):
         self.exit(2, f"fairshare-cache: {printable(message)} (see {self.prog} --help)\n")
 
 
-def build_parser() -> argparse.ArgumentParser:
+def parse_arguments(arguments: Sequence[str] | None) -> argparse.Namespace:
+    parser = _build_parser()
+    options = parser.parse_args(arguments)
+    if options.command == "inspect" and options.name is None:
+        if options.watch or options.top or options.tenant:
+            parser.error(
+                "--watch, --top and --tenant need a cache's NAME. Without them, inspect lists the names"
+            )
+    return options
+
+
+def _build_parser() -> argparse.ArgumentParser:
     parser = _Parser(
         prog="fairshare-cache", description="Try a cache on your own traffic, and choose its settings."
     )
@@ -73,12 +85,18 @@ def build_parser() -> argparse.ArgumentParser:
         help=f"the share of the cache to leave unreserved (default: {DEFAULT_HEADROOM:.0%}%)",
     )
 
-    summary = "Show each tenant's statistics for a cache on Redis."
-    inspect = commands.add_parser("inspect", help=summary, description=summary)
+    summary = "List the caches on a Redis server, or show each tenant's statistics for one."
+    usage = "%(prog)s URL [NAME] [--top N] [--tenant TENANT]... [--json] [--watch]"
+    inspect = commands.add_parser("inspect", help=summary, description=summary, usage=usage)
     inspect.add_argument(
         "url", metavar="URL", help="redis://, rediss:// or unix://, of a server or any node of a cluster"
     )
-    inspect.add_argument("name", metavar="NAME", help="the cache's name")
+    # With nargs="?", Python 3.11 would refuse a name that follows an option.
+    inspect.add_argument(
+        "name", metavar="NAME", help="the cache's name; leave it out for a list"
+    ).required = False
+    inspect.add_argument("--top", type=_positive, metavar="N", help="show the N largest tenants")
+    inspect.add_argument("--tenant", action="append", default=[], help="show this tenant; may be repeated")
     inspect.add_argument("--json", action="store_true", help="print JSON, with every statistic")
     inspect.add_argument("--watch", action="store_true", help="keep the table up to date, until Ctrl-C")
     return parser

@@ -6,6 +6,7 @@ import re
 import pytest
 import redis
 
+from fairshare_cache.__main__ import main
 from fairshare_cache.redis import RedisReservedCache
 from fairshare_cache.simulate import InputError, _inspect
 
@@ -24,6 +25,15 @@ def inspect(capsys):
         return capsys.readouterr().out
 
     return inspect
+
+
+@pytest.fixture
+def command(capsys):
+    def command(*arguments):
+        main(["inspect", *arguments])
+        return capsys.readouterr()
+
+    return command
 
 
 @pytest.fixture
@@ -115,6 +125,59 @@ def test_a_watch_of_json_is_a_line_for_each_reading(cache, server, inspect, betw
     assert (first["total"]["hits"], second["total"]["hits"]) == (3, 4) and "no cache" in gone["error"]
 
 
+@pytest.mark.parametrize(
+    ("options", "shown"),
+    [
+        ("--top 1", [42]),
+        ("--top 9", [42, "acme", "small"]),
+        ("--tenant small --tenant 42", [42, "small"]),
+        ("--top 1 --tenant small", [42, "small"]),
+    ],
+)
+def test_tenants_can_be_chosen_and_the_total_stays_whole(
+    cache, server, command, between_readings, options, shown
+):
+    fill(cache, "small", 1)
+    between_readings()
+    for watch in [], ["--watch"]:
+        arguments = server.url, *options.split(), *watch, "test"
+        document = json.loads(command(*arguments, "--json").out)
+        assert [each["tenant"] for each in document["tenants"]] == shown and document["total"]["size"] == 9
+        table = command(*arguments).out
+        assert re.findall(r"^(42|acme|small) ", table, re.MULTILINE) == list(map(str, shown))
+        assert "Tenants: 3." in table and (f"({3 - len(shown)} more)" in table) == (len(shown) < 3)
+
+
+def test_a_tenant_that_is_not_there_is_warned_of(cache, server, command):
+    output = command(server.url, "test", "--tenant", "acme", "--tenant", "\x1bacne")
+    assert output.err == "fairshare-cache: warning: the cache has no tenant '\\x1bacne'\n"
+
+
+@pytest.mark.parametrize("options", ["", "?protocol=2", "?protocol=3&decode_responses=1"])
+def test_without_a_name_the_caches_are_listed_by_reading_alone(make, server, command, options):
+    assert "no caches" in command(server.url).err
+    names = sorted(["shop", "a:0}:b", "[red]*", "100%41 ë", "\x1b[2J\n", "\ud800"])
+    for name in names:
+        fill(make(name=name, shards=2), "a", 3)
+    server.admin.mset({f"other:{number}": 0 for number in range(3_000)} | {"fairshare:{%FF:0}:x": 0})
+    server.admin.execute_command("ACL SETUSER lister reset on >pw ~* +scan")
+    url = server.url.replace("//", "//lister:pw@") + options
+    try:
+        assert json.loads(command(url, "--json").out) == {"caches": names}
+        assert command(url).out.splitlines() == [name if name.isprintable() else repr(name) for name in names]
+    finally:
+        server.admin.execute_command("ACL DELUSER lister")
+
+
+def test_a_list_covers_the_whole_cluster(cluster, command):
+    names = [f"cache-{number}" for number in range(9)]
+    with redis.RedisCluster(HOST, cluster[0].port, socket_timeout=30) as client:
+        for name in names:
+            fill(RedisReservedCache(client, name, 10, secret=SECRET), "a", 1)
+    for node in cluster:
+        assert node.admin.dbsize() and command(node.url).out.split() == names
+
+
 def test_a_missing_name_is_not_created(server, inspect):
     with pytest.raises(InputError, match="no cache called 'typo'"):
         inspect(server.url, "typo")
@@ -133,7 +196,7 @@ def test_a_missing_name_is_not_created(server, inspect):
         ("http://:hunter2@{address}", "must look like"),
     ],
 )
-def test_no_error_shows_the_password(server, inspect, caplog, url, cause):
-    with pytest.raises(InputError, match=cause) as caught:
-        inspect(url.format(address=f"{HOST}:{server.port}", closed=f"{HOST}:{free_port()}"))
-    assert "hunter2" not in str(caught.value) + caplog.text
+@pytest.mark.parametrize("name", [["test"], []])
+def test_no_error_shows_the_password(server, command, caplog, url, cause, name):
+    error = command(url.format(address=f"{HOST}:{server.port}", closed=f"{HOST}:{free_port()}"), *name).err
+    assert cause in error and "hunter2" not in error + caplog.text

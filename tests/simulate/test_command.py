@@ -179,16 +179,12 @@ def test_skipped_rows_are_counted_and_the_first_few_shown(run, tmp_path):
     assert "skipped 6 bad rows" in output.err and output.err.count("t.jsonl: row") == 3
 
 
-def test_inspect_gets_its_arguments(run, monkeypatch):
-    calls = []
-    monkeypatch.setattr(
-        "fairshare_cache.simulate._inspect.run", lambda *given, **flags: calls.append((given, flags))
-    )
-    run("inspect unix:///socket shop --watch")
-    assert calls == [(("unix:///socket", "shop"), {"as_json": False, "watch": True})]
+@pytest.mark.parametrize("option", ["--watch", "--top 3", "--tenant acme"])
+def test_the_options_for_one_cache_need_its_name(run, tmp_path, option):
+    assert "need a cache's NAME" in run(f"inspect unix://{tmp_path}/socket {option}", status=2).err
 
 
-@pytest.mark.parametrize("command", ["{}", "inspect a b {}", "inspect a b --json={}", "inspect {}"])
+@pytest.mark.parametrize("command", ["{}", "inspect a b {}", "inspect a b --json={}", "inspect {} --watch"])
 def test_a_mistake_never_shows_a_password(run, command):
     assert "hunter2" not in run(command.format("redis://:hunter2@127.0.0.1"), status=2).err
 
