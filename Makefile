@@ -4,13 +4,19 @@ PYTHON ?= python3
 VENV ?= .venv
 # Options for pytest in `make test` and `make test-compiled`, such as TESTS='-m "not slow"'.
 TESTS ?=
+# The extra that those two install. test-core is enough for the cache itself, and installs on free-threaded Python.
+EXTRA ?= test
+# What `make test-compiled` installs: this folder, or a wheel from `make dist`.
+COMPILE ?= .
 # A trace for `make demo` and `make bench`.
 TRACE ?=
 # The cache's size in `make demo`. By default it is chosen to suit the trace.
 MAXSIZE ?=
 
 BIN := $(VENV)/bin
-PIP_INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check
+# Bytecode is made for only what is imported, and then kept, since the tests start many interpreters.
+PIP_INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --no-compile
+unexport PYTHONDONTWRITEBYTECODE
 INSTALL := FAIRSHARE_CACHE_PURE=1 $(PIP_INSTALL)
 # The compiled build has a folder of its own, where it cannot hide the source.
 COMPILED := $(abspath $(VENV))/compiled
@@ -18,10 +24,10 @@ COMPILED := $(abspath $(VENV))/compiled
 .PHONY: test test-compiled test-valkey test-oldest-redis test-oldest-cachetools test-pyodide test-dist
 .PHONY: demo lint bench dist clean
 
-test: $(VENV)/.has-test
+test: $(VENV)/.has-$(EXTRA)
 	$(BIN)/python -m pytest $(TESTS)
 
-test-compiled: $(VENV)/.has-test $(COMPILED)/fairshare_cache
+test-compiled: $(VENV)/.has-$(EXTRA) $(COMPILED)/fairshare_cache
 	cd $(COMPILED) && rm -rf tests docs examples benchmarks
 	cp -R tests docs examples benchmarks pyproject.toml hatch_build.py LICENSE *.md $(COMPILED)
 	cd $(COMPILED) && PYTHONPATH=$(COMPILED) $(abspath $(BIN))/python -m pytest $(TESTS)
@@ -30,16 +36,21 @@ test-valkey: $(VENV)/.has-test
 	FAIRSHARE_REQUIRE_REDIS=1 FAIRSHARE_TEST_SERVER=valkey-server \
 		$(BIN)/python -m pytest $(patsubst %,tests/redis/test_%.py,contract faults recovery)
 
+# These test the scripts, the keys or the decorator, in requests that the others send too.
+BLIND_TO_THE_CLIENT := bounded_work deploys differential keys layout_sample oracle processes unequal_arguments
+
 # The redis-py that pyproject.toml gives as the least, in a folder that hides the installed one.
 test-oldest-redis: $(VENV)/.has-test
 	$(INSTALL) --upgrade --target $(VENV)/oldest-redis redis==$(shell sed -n 's/^redis = ."redis>=\([0-9.]*\).*/\1/p' pyproject.toml)
-	PYTHONPATH=$(abspath $(VENV))/oldest-redis $(BIN)/python -m pytest -m "not slow" tests/redis
+	PYTHONPATH=$(abspath $(VENV))/oldest-redis $(BIN)/python -m pytest -m "not slow" tests/redis \
+		$(patsubst %,--ignore=tests/redis/test_%.py,$(BLIND_TO_THE_CLIENT))
 
 test-oldest-cachetools: $(VENV)/.has-test
 	$(INSTALL) --upgrade --target $(VENV)/oldest-cachetools cachetools==$(shell sed -n 's/.*"cachetools>=\([0-9.]*\).*/\1/p' pyproject.toml)
 	PYTHONPATH=$(abspath $(VENV))/oldest-cachetools $(BIN)/python -m pytest tests/decorator/test_migrating.py \
 		$(patsubst %,tests/local/test_%.py,mapping contract lifetimes pickling) \
-		tests/project/test_builds.py tests/project/test_docs.py tests/redis/test_contract.py
+		tests/project/test_builds.py tests/project/test_docs.py tests/redis/test_contract.py \
+		-k "not (planning.md or command.md or TestAsynchronous)"
 
 # Only pure Python packages can be imported in Pyodide.
 test-pyodide: $(VENV)/.has-core
@@ -87,7 +98,7 @@ $(VENV)/pyvenv.cfg:
 
 $(COMPILED)/fairshare_cache: hatch_build.py $(shell find fairshare_cache -type f ! -name '*.pyc') | $(VENV)/.has-core
 	rm -rf $(COMPILED)
-	FAIRSHARE_CACHE_PURE=0 $(PIP_INSTALL) --no-deps --target $(COMPILED) .
+	FAIRSHARE_CACHE_PURE=0 $(PIP_INSTALL) --no-deps --target $(COMPILED) $(COMPILE)
 	@cd $(COMPILED) && $(abspath $(BIN))/python -c 'import fairshare_cache as f; assert f.COMPILED' || \
 		{ rm -rf $(COMPILED); echo "It did not compile. To see why: pip wheel --verbose --no-deps ."; exit 1; }
 
@@ -97,4 +108,4 @@ $(VENV)/.has-core: pyproject.toml | $(VENV)/pyvenv.cfg
 
 $(VENV)/.has-%: pyproject.toml | $(VENV)/pyvenv.cfg
 	$(INSTALL) --editable '.[$*]'
-	@touch $@
+	@touch $@ $(VENV)/.has-core

@@ -56,6 +56,7 @@ BREAKS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("damage", BREAKS.values(), ids=BREAKS)
 def test_the_oracle_fails_on_a_broken_copy(tmp_path, damage):
     assert output_of_broken_copy(tmp_path, *damage, UNTIL_WRONG) == "True\n"

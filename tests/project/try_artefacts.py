@@ -26,8 +26,9 @@ def check(artefact, build, **variables):
             path = Path(folder, "venv", "bin", command)
             return subprocess.check_output([path, *arguments], cwd=folder, env=environment, text=True)
 
-        venv.create(Path(folder, "venv"), with_pip=True)
-        run("pip", "install", "--quiet", "--disable-pip-version-check", artefact)
+        venv.create(Path(folder, "venv"))
+        pip = [sys.executable, "-m", "pip", "--python", Path(folder, "venv"), "--disable-pip-version-check"]
+        subprocess.run([*pip, "install", "--quiet", artefact], cwd=folder, env=environment, check=True)
         run("python", "-c", PROGRAM)
         version = run("fairshare-cache", "--version").strip()
     print(f"{artefact.name}: {version}")

@@ -2,6 +2,7 @@
 
 import functools
 
+import pytest
 import redis
 
 from fairshare_cache.redis import RedisReservedCache
@@ -41,6 +42,7 @@ print(any(map(wrong, in_processes(functools.partial(open_cache, {url!r}), [({{}}
 """
 
 
+@pytest.mark.slow
 def test_the_oracle_fails_on_a_broken_copy(server, tmp_path):
     damage = "redis/lua/operations/take.lua", "end_lease(id)", ""
     assert output_of_broken_copy(tmp_path, *damage, UNTIL_WRONG.format(url=server.url)) == "True\n"
