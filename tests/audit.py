@@ -1,4 +1,4 @@
-"""Checks every internal link and total of a cache."""
+"""Checks every internal link and total of a cache, and is the tests' window on its state."""
 
 from collections import Counter
 
@@ -7,7 +7,22 @@ import pytest
 from fairshare_cache._local.roster import DEPARTED_KEPT
 
 
-def audit(store):
+def is_changing(cache):
+    """Whether some thread is in the middle of a change, under the lock."""
+    return cache._store.busy
+
+
+def rebuild(cache):
+    """Repair it, as if a change had been cut short."""
+    with cache._store.lock:
+        cache._store.contents.rebuild()
+
+
+def audit(cache):
+    audit_store(cache._store)
+
+
+def audit_store(store):
     with store.lock:
         store.repair()
     policy, roster, contents = store.policy, store.roster, store.contents

@@ -7,7 +7,7 @@ from hypothesis import settings
 from fairshare_cache._local import store as store_module
 
 from . import loads
-from .audit import audit
+from .audit import audit_store
 from .support import Clock
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
@@ -30,7 +30,7 @@ def audit_every_cache(request, monkeypatch):
     loads.forget_loads()
     yield
     for store in stores:
-        audit(store)
+        audit_store(store)
         assert not store.leases
 
 

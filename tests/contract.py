@@ -4,6 +4,7 @@ import itertools
 import math
 import random
 from contextvars import ContextVar
+from datetime import timedelta
 
 import cachetools
 import pytest
@@ -384,6 +385,100 @@ class TagsContract:
         with pytest.raises(TypeError, match="tag"):
             cache.invalidate_tag(["0"])
         assert (dict(cache.items()), cache.invalidate_tag("0")) == ({"x": 1}, 1)
+
+
+def raises_key_error(function, *args):
+    with pytest.raises(KeyError):
+        function(*args)
+    return True
+
+
+SIGNS_OF_ABSENCE = {
+    "in": lambda cache: ("a", 1) not in cache,
+    "get": lambda cache: cache.get(("a", 1)) is None,
+    "pop": lambda cache: cache.pop(("a", 1), None) is None,
+    "setdefault": lambda cache: cache.setdefault(("a", 1), "new") == "new",
+    "len": lambda cache: len(cache) == 0,
+    "currsize": lambda cache: cache.currsize == 0,
+    "keys": lambda cache: not list(cache),
+    "items": lambda cache: not list(cache.items()),
+    "in items": lambda cache: (("a", 1), "old") not in cache.items(),
+    "repr": lambda cache: "old" not in repr(cache),
+    "view": lambda cache: not list(cache.for_tenant("a")),
+    "stats": lambda cache: cache.stats().entries == 0,
+    "tenant_stats": lambda cache: cache.tenant_stats()["a"].expirations == 1,
+    "expire": lambda cache: cache.expire() == [(("a", 1), "old")],
+    "popitem": lambda cache: raises_key_error(cache.popitem),
+    "del": lambda cache: raises_key_error(cache.__delitem__, ("a", 1)),
+}
+
+
+class LifetimesContract:
+    """It also needs an `advance(seconds)` fixture, which moves the clock of the caches from `make`."""
+
+    @pytest.mark.parametrize("ttl", [10, timedelta(seconds=10), lambda key, value: value])
+    def test_a_lifetime_runs_from_the_write(self, make, advance, ttl):
+        cache = make(4, ttl=ttl)
+        cache["key"] = 10
+        advance(9)
+        assert [cache["key"] for _ in range(4)] == [10] * 4
+        advance(1)
+        assert raises_key_error(cache.__getitem__, "key")
+        for seconds in 5, 9:
+            cache["key"] = 10
+            advance(seconds)
+        assert cache.get("key") == 10
+
+    @pytest.mark.parametrize("sign", SIGNS_OF_ABSENCE)
+    def test_an_expired_entry_is_absent(self, make, advance, sign):
+        cache = make(4, ttl=1)
+        cache["a", 1] = "old"
+        assert [cache["a", 1] for _ in range(3)] == ["old"] * 3
+        advance(1)
+        assert SIGNS_OF_ABSENCE[sign](cache) and cache.stats().expirations == 1
+
+    def test_an_entry_can_have_a_lifetime_of_its_own(self, make, advance):
+        cache = make(4, ttl=10)
+        cache.set("short", 0, ttl=1)
+        cache.set("usual", 0)
+        cache.set("endless", 0, ttl=None)
+        cache.for_tenant("a").set("long", 0, ttl=timedelta(minutes=1))
+        for seconds, left in (1, 3), (9, 2), (50, 1), (10**9, 1):
+            advance(seconds)
+            assert len(cache) == left
+
+    @pytest.mark.parametrize("seconds", [0, -5])
+    def test_a_value_that_is_already_out_of_date_evicts_nothing(self, make, seconds):
+        cache = make(2, ttl=lambda key, value: value)
+        cache.update({"a": None, "b": math.inf})
+        cache["c"] = seconds
+        assert sorted(cache) == ["a", "b"]
+        cache["a"] = seconds
+        assert (list(cache), cache.stats().expirations) == (["b"], 2)
+
+    @pytest.mark.parametrize("result", ["soon", math.nan, True])
+    def test_a_nonsense_lifetime_is_named(self, make, result):
+        cache = make(1, ttl=lambda key, value: value)
+        cache["kept"] = None
+        with pytest.raises((TypeError, ValueError), match="ttl"):
+            cache["bad"] = result
+        assert list(cache) == ["kept"]
+
+    def test_expire_returns_all_that_has_expired(self, make, advance):
+        cache = make(100, ttl=lambda key, value: value)
+        cache.update({"gone": -1, "never": None, **dict.fromkeys(range(40), 5)})
+        advance(5)
+        assert sorted(cache.expire()) == [(key, 5) for key in range(40)]
+        assert list(cache) == ["never"]
+
+    def test_expired_room_inside_a_reserve_goes_before_any_live_entry(self, make, advance):
+        cache = make(400, getsizeof=lambda size: size, reserves={"idle": 390})
+        for key in range(390):
+            cache.set(("idle", key), 1, ttl=5)
+        fill(cache, "busy", 10, value=1)
+        advance(5)
+        cache["busy", "large"] = 390
+        assert (held(cache, "busy"), cache.stats().evictions, cache.stats().expirations) == (400, 0, 390)
 
 
 class AtomicContract:

@@ -4,7 +4,7 @@
         cache = make_cache()
         with interrupt:  # fails unless the exception comes out of the block
             cache["a", 1] = 1
-        audit(cache._store)
+        audit(cache)
 
 CPython runs handlers as a function starts, as a loop goes round, and as a call of C code returns. A line
 with none of those cannot be interrupted. Compiled modules have no such places but the Python that they call.

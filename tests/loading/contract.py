@@ -3,6 +3,7 @@
 A subclass provides the fixture `world`. Two sources with one name stand for two processes on Redis.
 """
 
+import math
 import sys
 from collections import deque
 from contextvars import ContextVar
@@ -205,6 +206,24 @@ class Takeovers:
         calls += source.join(1)
         source.runs[0].finish()
         assert results(*calls) == [1, 1, 1]
+
+
+class Lifetimes:
+    def test_calls_do_not_extend_a_lifetime(self, world):
+        source, values = world.source(ttl=10), []
+        for _ in range(35):
+            values.append(source())
+            world.advance(1)
+        assert values == [1 + second // 10 for second in range(35)]
+        assert source.load.cache_info()[:2] == (31, 4)
+
+    @pytest.mark.parametrize("refresh_after", [None, 60])
+    def test_a_function_may_ask_for_no_end_in_a_cache_that_has_a_lifetime(self, world, refresh_after):
+        cache = world.new_cache(ttl=10)
+        endless = world.source(cache=cache, name="endless", ttl=math.inf, refresh_after=refresh_after)
+        usual = world.source(cache=cache, ttl=None)
+        endless(), usual(), world.advance(11)
+        assert (world.do(cache.stats).entries, endless(), usual()) == (1, 1, 2)
 
 
 class Refreshing:
@@ -555,5 +574,5 @@ class Slots:
         assert (outer(), source.stats().refresh_failures) == ((1, None), 1)
 
 
-class Contract(Loading, Takeovers, Refreshing, Tags, Slots):
+class Contract(Loading, Takeovers, Lifetimes, Refreshing, Tags, Slots):
     pass

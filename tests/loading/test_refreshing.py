@@ -2,7 +2,6 @@
 
 import asyncio
 import contextlib
-import math
 import os
 import pickle
 import subprocess
@@ -32,16 +31,6 @@ def test_a_timer_may_give_datetimes(cached, clock):
     assert function() == function() == 1
     clock.now += timedelta(seconds=60)
     assert function() == function() == 2
-
-
-@pytest.mark.parametrize("refresh_after", [None, 60])
-def test_a_function_may_ask_for_no_end_in_a_cache_that_has_a_lifetime(cached, clock, refresh_after):
-    cache = ReservedCache(9, ttl=10, timer=clock)
-    endless = cached(lambda: clock.now, cache=cache, ttl=math.inf, refresh_after=refresh_after)
-    usual = cached(lambda: clock.now, cache=cache, ttl=None)
-    endless(), usual()
-    clock.now = 11
-    assert (endless(), usual()) == (0, 11)
 
 
 def test_ages_go_with_their_entries(cached, clock):

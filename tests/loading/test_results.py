@@ -156,11 +156,6 @@ def test_an_expired_key_is_one_miss_and_then_hits(cached, clock):
     assert function.cache_info()[:2] == (4, 2)
 
 
-def test_calls_do_not_extend_a_lifetime(cached, clock):
-    function = cached(lambda: clock.now, ttl=10, timer=clock)
-    assert sorted({function() for clock.now in range(35)}) == [0, 10, 20, 30]
-
-
 def test_lifetimes_by_cache_by_function_and_by_value(cached, clock):
     cache = ReservedCache(9, ttl=10, timer=clock)
     functions = [cached(lambda: 30, cache=cache, ttl=ttl) for ttl in (None, 20, lambda key, value: value)]

@@ -97,9 +97,8 @@ async def test_the_body_runs_in_its_callers_task_and_context():
 
     async def call(org):
         variable.set(org)
-        return await whoami() == (org, anyio.get_current_task().id) and not any(
-            value for each, value in copy_context().items() if each.name == "innermost"
-        )
+        before = dict(copy_context())
+        return await whoami() == (org, anyio.get_current_task().id) and dict(copy_context()) == before
 
     async with anyio.create_task_group() as group:
         calls = await start(group, 1, call, "a") + await start(group, 1, call, "b")

@@ -6,6 +6,7 @@ import pytest
 
 from fairshare_cache import reserved_cache
 
+from ..audit import is_changing
 from ..loads import is_at_rest, running, waiters
 from ..support import PATIENCE, in_child, in_thread, together, until
 
@@ -115,7 +116,7 @@ def test_an_invalidation_by_a_finalizer_beats_the_store_that_it_interrupts():
             return 0
 
         def __eq__(self, other):
-            if runs == ["ran"] and function.cache._store.busy:
+            if runs == ["ran"] and is_changing(function.cache):
                 runs.append("invalidated")
                 function.cache_invalidate(argument)
             return self is other

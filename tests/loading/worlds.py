@@ -27,7 +27,7 @@ def eventually(condition):
 
 
 class World:
-    """`new_cache(clock)` gives the cache. On Redis each call gives another handle, as in another process."""
+    """`new_cache(clock, **options)` gives the cache. On Redis each is a new handle, as in another process."""
 
     def __init__(self, portal, new_cache, advance_server):
         self.portal = portal
@@ -125,7 +125,7 @@ class Source:
             return result if within is None else await within()
 
         self._lock = lock
-        self.cache = world.new_cache()
+        self.cache = options.pop("cache") if "cache" in options else world.new_cache()
         options = {"tenant": "org", "name": "load", "takeover_after": 1000} | options
         self.load = reserved_cache(cache=self.cache, **options)(load if world.portal is None else load_async)
 

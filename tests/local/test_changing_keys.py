@@ -14,6 +14,7 @@ from werkzeug.local import LocalProxy
 
 from fairshare_cache import ReservedCache
 
+from ..audit import is_changing
 from ..fickle import CHANGES, Proxy, Row
 from ..support import PATIENCE, Value, fill, in_child, in_thread
 
@@ -149,7 +150,7 @@ def test_the_repair_after_a_fork_files_nothing_under_a_changed_key():
 
     class Slow:
         def __hash__(self):
-            if cache._store.busy:
+            if is_changing(cache):
                 inside.set()
                 release.wait(PATIENCE)
             return 0

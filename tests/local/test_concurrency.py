@@ -12,6 +12,7 @@ import pytest
 from fairshare_cache import NoRoomError, ReservedCache
 from fairshare_cache._local import snapshot
 
+from ..audit import is_changing, rebuild
 from ..support import COUNTS_ARE_EXACT, PATIENCE, fill, in_child, in_thread, together
 
 
@@ -97,14 +98,14 @@ def test_finalizers_may_use_the_cache_in_the_middle_of_a_change():
             self.cycle = self
 
         def __del__(self):
-            interrupted.append(cache._store.busy)
+            interrupted.append(is_changing(cache))
             cache["a", "from finalizer"] = len(cache)
             cache.get(("a", "from finalizer"))
             cache.pop(("a", "doomed"), None)
 
     class Collecting(int):
         def __hash__(self):
-            if cache._store.busy:
+            if is_changing(cache):
                 gc.collect(0)
             return super().__hash__()
 
@@ -126,7 +127,7 @@ def test_a_child_forked_while_another_thread_holds_the_lock_can_use_the_cache():
 
     class Slow:
         def __hash__(self):
-            if cache._store.busy:
+            if is_changing(cache):
                 inside.set()
                 release.wait(PATIENCE)
             return 0
@@ -134,7 +135,7 @@ def test_a_child_forked_while_another_thread_holds_the_lock_can_use_the_cache():
     cache = ReservedCache(3, reserves={"a": 1})
     cache["a", 0] = "kept"
     storing = in_thread(cache.__setitem__, Slow(), 0)
-    assert inside.wait(PATIENCE) and cache._store.busy
+    assert inside.wait(PATIENCE) and is_changing(cache)
 
     def child():
         fill(cache, "b", 9)
@@ -148,7 +149,7 @@ def test_a_child_forked_while_another_thread_holds_the_lock_can_use_the_cache():
 def test_a_delete_by_a_finalizer_is_not_undone_by_the_change_that_it_interrupts():
     class Deleting(int):
         def __hash__(self):
-            if cache._store.busy and pending:
+            if is_changing(cache) and pending:
                 cache.pop(pending.pop())
             return super().__hash__()
 
@@ -178,8 +179,7 @@ def test_a_delete_finds_its_entry_while_the_cache_is_being_repaired():
 
     def repair():
         while not done.is_set():
-            with cache._store.lock:
-                cache._store.contents.rebuild()
+            rebuild(cache)
             time.sleep(0)
 
     repairing = in_thread(repair)

@@ -4,7 +4,14 @@ import pytest
 
 from fairshare_cache import ReservedCache
 
-from ..contract import AtomicContract, BatchesContract, LimitsAndSizesContract, MappingContract, TagsContract
+from ..contract import (
+    AtomicContract,
+    BatchesContract,
+    LifetimesContract,
+    LimitsAndSizesContract,
+    MappingContract,
+    TagsContract,
+)
 
 
 class TestDefaultRounding(
@@ -23,3 +30,13 @@ class TestExactRounding(MappingContract):
     @pytest.fixture(params=range(2))
     def make(self, request):
         return functools.partial(ReservedCache, seed=request.param, rounding="exact")
+
+
+class TestLifetimes(LifetimesContract):
+    @pytest.fixture
+    def make(self, clock):
+        return functools.partial(ReservedCache, timer=clock)
+
+    @pytest.fixture
+    def advance(self, clock):
+        return lambda seconds: setattr(clock, "now", clock.now + seconds)

@@ -60,7 +60,7 @@ class Scene:
     def check(self, removes=False):
         cache = self.cache
         stats = cache.tenant_stats()
-        audit(cache._store)
+        audit(cache)
         assert cache.stats().hits >= 1  # that of "b", which may be forgotten
         tags = cache._store.contents.tags.of
         assert all(set(tags[entry]) == {entry.value[3], "all"} for entry in cache._table.values())
@@ -167,7 +167,7 @@ def test_an_interrupted_store_of_exact_rounding():
             cache["c", 0] = 0
         fill(cache, "d", 3)
         assert ("a", 0) in cache and len(cache) == 3
-        audit(cache._store)
+        audit(cache)
 
 
 def test_a_functions_count_and_ages_outlive_an_interrupt():

@@ -1,4 +1,5 @@
-import math
+"""Lifetimes in this process, beyond the contracts."""
+
 import weakref
 from datetime import datetime, timedelta
 
@@ -10,56 +11,6 @@ from fairshare_cache._local.contents import EXPIRY_BATCH
 from ..support import Value, fill, held
 
 
-def raises_key_error(function, *args):
-    with pytest.raises(KeyError):
-        function(*args)
-    return True
-
-
-@pytest.mark.parametrize("ttl", [10, timedelta(seconds=10), lambda key, value: value])
-def test_a_lifetime_runs_from_the_write(clock, ttl):
-    cache = ReservedCache(4, ttl=ttl, timer=clock)
-    cache["key"] = 10
-    clock.now = 9
-    assert [cache["key"] for _ in range(4)] == [10] * 4
-    clock.now = 10
-    with pytest.raises(KeyError):
-        cache["key"]
-    cache["key"] = 10
-    clock.now = 15
-    cache["key"] = 10
-    clock.now = 24
-    assert cache.get("key") == 10
-
-
-@pytest.mark.parametrize(
-    "absent",
-    [
-        lambda cache: ("a", 1) not in cache,
-        lambda cache: cache.get(("a", 1)) is None,
-        lambda cache: cache.pop(("a", 1), None) is None,
-        lambda cache: cache.setdefault(("a", 1), "new") == "new",
-        lambda cache: len(cache) == 0,
-        lambda cache: cache.currsize == 0,
-        lambda cache: not list(cache.items()),
-        lambda cache: (("a", 1), "old") not in cache.items(),
-        lambda cache: "old" not in repr(cache),
-        lambda cache: not list(cache.for_tenant("a")),
-        lambda cache: cache.stats().entries == 0,
-        lambda cache: cache.tenant_stats()["a"].expirations == 1,
-        lambda cache: cache.expire() == [(("a", 1), "old")],
-        lambda cache: raises_key_error(cache.popitem),
-        lambda cache: raises_key_error(cache.__delitem__, ("a", 1)),
-    ],
-)
-def test_an_expired_entry_is_absent(clock, absent):
-    cache = ReservedCache(4, ttl=1, timer=clock)
-    cache["a", 1] = "old"
-    assert [cache["a", 1] for _ in range(3)] == ["old"] * 3
-    clock.now = 1
-    assert absent(cache)
-
-
 def test_the_timer_may_return_datetimes(clock):
     clock.now = datetime(2030, 1, 1)
     cache = ReservedCache(4, ttl=timedelta(hours=1), timer=clock)
@@ -67,35 +18,6 @@ def test_the_timer_may_return_datetimes(clock):
     for minutes, present in (59, True), (1, False):
         clock.now += timedelta(minutes=minutes)
         assert ("key" in cache) == present
-
-
-def test_an_entry_can_have_a_lifetime_of_its_own(clock):
-    cache = ReservedCache(4, ttl=10, timer=clock)
-    cache.set("short", 0, ttl=1)
-    cache.set("usual", 0)
-    cache.set("endless", 0, ttl=None)
-    cache.for_tenant("a").set("long", 0, ttl=timedelta(minutes=1))
-    for clock.now, left in (1, 3), (10, 2), (60, 1), (1e9, 1):
-        assert len(cache) == left
-
-
-@pytest.mark.parametrize("seconds", [0, -5])
-def test_a_value_that_is_already_out_of_date_evicts_nothing(clock, seconds):
-    cache = ReservedCache(2, ttl=lambda key, value: value, timer=clock)
-    cache.update(a=None, b=math.inf)
-    cache["c"] = seconds
-    assert list(cache) == ["a", "b"]
-    cache["a"] = seconds
-    assert (list(cache), cache.stats().expirations) == (["b"], 2)
-
-
-@pytest.mark.parametrize("result", ["soon", math.nan, True])
-def test_a_nonsense_lifetime_is_named(result):
-    cache = ReservedCache(1, ttl=lambda key, value: value)
-    cache["kept"] = None
-    with pytest.raises((TypeError, ValueError), match="ttl"):
-        cache["bad"] = result
-    assert list(cache) == ["kept"]
 
 
 def test_an_idle_tenants_expired_reserve_is_used_and_freed(clock):

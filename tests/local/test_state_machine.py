@@ -13,7 +13,7 @@ from hypothesis.stateful import RuleBasedStateMachine, initialize, invariant, ru
 from fairshare_cache import Cause, NoRoomError, ReservedCache
 from fairshare_cache._core.keys import Pin
 
-from ..audit import audit
+from ..audit import audit, rebuild
 from ..fickle import CHANGES, Proxy, Row
 
 tenants = st.sampled_from("abcd")
@@ -211,12 +211,12 @@ class Promises(RuleBasedStateMachine):
                 self.cache.for_tenant(becomes[0]).clear()
                 self.values = {key: value for key, value in self.values.items() if key[0] != becomes[0]}
             elif event == "repair":
-                self.cache._store.contents.rebuild()
+                rebuild(self.cache)
             elif event == "copy":
                 self.cache = copy.copy(self.cache)
             else:
                 self.cache.configure()
-            audit(self.cache._store)
+            audit(self.cache)
         for key in itertools.product("abcd", range(6)):
             found = self.cache.get(key)
             self.lookups += 1
@@ -239,7 +239,7 @@ class Promises(RuleBasedStateMachine):
         assert total.size == self.cache.currsize == sum(map(self.holding, "abcd")) <= self.cache.maxsize
         assert total.hits + total.misses == self.lookups
         assert all(self.stats(each).size == self.holding(each) <= self.limits[each] for each in "abcd")
-        audit(self.cache._store)
+        audit(self.cache)
 
 
 TestPromises = Promises.TestCase

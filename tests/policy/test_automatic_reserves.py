@@ -230,5 +230,5 @@ def test_no_operation_visits_all_the_tenants(monkeypatch, default_reserve):
         request(cache, number % (size + 3))
         most = max(most, steps * (number > size))
         if number % 1999 == 0:
-            audit(cache._store)
+            audit(cache)
     assert max(room.phase for room in cache._store.policy.rooms.proven) > 5 and 0 < most < 100

@@ -30,7 +30,7 @@ def test_the_share_is_exact_however_often_it_changes(flip):
         cache = next(steps)
         holders = [stats for stats in cache.tenant_stats().values() if stats.entries]
         assert {stats.reserve for stats in holders} == {cache.maxsize // len(holders)}
-        audit(cache._store)
+        audit(cache)
 
 
 @pytest.mark.parametrize("seed", range(4))
@@ -50,5 +50,5 @@ def test_only_a_tenant_above_the_share_loses_an_entry(seed):
             shares.add(share := min(3, 24 // len(held)))
             assert all(held[tenant] > share for tenant, _ in victims)
         if step % 20 == 0:
-            audit(cache._store)
+            audit(cache)
     assert len(shares) >= 3

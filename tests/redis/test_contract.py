@@ -6,7 +6,14 @@ import pytest
 
 from fairshare_cache.redis import AsyncRedisReservedCache, RedisReservedCache
 
-from ..contract import AtomicContract, BatchesContract, LimitsAndSizesContract, MappingContract, TagsContract
+from ..contract import (
+    AtomicContract,
+    BatchesContract,
+    LifetimesContract,
+    LimitsAndSizesContract,
+    MappingContract,
+    TagsContract,
+)
 from .tools import SECRET, Blocking
 
 
@@ -37,3 +44,7 @@ class TestAsynchronous(Contracts):
         )
         loop.run_until_complete(client.aclose())
         loop.close()
+
+
+class TestLifetimes(LifetimesContract):
+    pass

@@ -1,4 +1,4 @@
-"""Loads, takeovers and refreshes between workers. Each `make()` stands for another worker."""
+"""What only a lease on a server can do, beyond `test_loading.py`. Each `make()` stands for another worker."""
 
 import asyncio
 import queue
@@ -97,40 +97,6 @@ async def test_a_task_renews_its_lease_too(make, make_async, server, kind):
     await eventually(lambda: not is_renewing() and len(asyncio.all_tasks()) == 1)
 
 
-def test_one_waiter_of_the_fleet_takes_over_in_each_period(source, server, advance, caplog):
-    workers = [source.worker(takeover_after=0.05) for _ in range(5)]
-    slow, first = source.start(workers[0])
-    calls = [in_thread(worker, "a") for worker in workers]
-    runs = []
-    for period in range(2):
-        let_waiters_ask(server, 40)
-        assert source.runs == 1 + period
-        advance(1)
-        runs.append(source.next_run())
-    runs[1].set_result("first to finish")
-    wait_until(lambda: sum(call.done() for call in calls) >= 3)
-    first.set_result("late")
-    runs[0].set_result("late")
-    assert slow.result(PATIENCE) == "late" and all(call.result(PATIENCE) for call in calls)
-    assert (source.worker()("a"), source.runs, len(caplog.messages)) == ("first to finish", 3, 2)
-
-
-def test_waiters_that_each_give_up_early_still_lead_to_a_takeover(source, make, advance):
-    stuck, run = source.start(source.worker(lease=10_000))
-
-    @reserved_cache(cache=make(), name="load", tenant="org", takeover_after=600)
-    async def load(org):
-        return "taken over"
-
-    advance(600)  # this does not count, as nobody was waiting
-    with pytest.raises(TimeoutError):
-        asyncio.run(asyncio.wait_for(load("a"), 0.2))
-    advance(600)
-    assert asyncio.run(asyncio.wait_for(load("a"), PATIENCE)) == "taken over"
-    run.set_result("late")
-    assert stuck.result(PATIENCE) == "late"
-
-
 def test_a_slow_result_is_stored_after_the_taker_over_raises(source, server):
     slow, run = source.start(source.worker())
     with pytest.raises(ZeroDivisionError):
@@ -148,22 +114,6 @@ def test_so_is_that_of_a_holder_whose_lease_ran_out(source, advance):
         source.load(source.worker(), ZeroDivisionError())
     run.set_result("slow")
     assert slow.result(PATIENCE) == source.worker()("a") == "slow"
-
-
-def test_one_worker_refreshes_for_all(source, make, advance):
-    workers = [source.worker(refresh_after=10, ttl=100) for _ in range(3)]
-    source.load(workers[0], "old")
-    advance(9)
-    assert [worker("a") for worker in workers] == ["old"] * 3
-    advance(1)
-    refresh, run = source.start(workers[1])
-    assert [worker("a") for worker in workers] == ["old"] * 3
-    run.set_result("new")
-    assert refresh.result(PATIENCE) == "new"
-    advance(9)
-    assert [worker("a") for worker in workers] == ["new"] * 3
-    stats = make().tenant_stats()["a"]
-    assert (stats.refreshes, stats.refresh_failures, stats.hits, stats.misses) == (1, 0, 10, 1)
 
 
 def test_every_worker_pauses_after_a_failed_refresh(source, make, advance):
@@ -193,34 +143,6 @@ def test_the_refresh_of_a_dead_or_stuck_worker_is_taken_over(source, advance):
 def test_an_entry_stored_without_refreshing_is_refreshed_at_once(source):
     source.load(source.worker(), "of unknown age")
     assert source.load(source.worker(refresh_after=1000), "new") == source.worker()("a") == "new"
-
-
-INVALIDATIONS = {
-    "the call": lambda worker, cache: worker.cache_invalidate("a"),
-    "the function": lambda worker, cache: worker.cache_clear(),
-    "the tenant's tag": lambda worker, cache: cache.for_tenant("a").invalidate_tag("y"),
-    "everybody's tag": lambda worker, cache: cache.invalidate_tag("x"),
-}
-
-
-@pytest.mark.parametrize("how", INVALIDATIONS)
-@pytest.mark.parametrize("refreshing", [False, True])
-def test_another_workers_invalidation_beats_a_load(source, make, advance, how, refreshing):
-    one, other = (source.worker(refresh_after=10, tags=["x", "y"]) for _ in range(2))
-    if refreshing:
-        source.load(one, "old")
-        advance(10)
-    call, run = source.start(one)
-    INVALIDATIONS[how](other, make())
-    run.set_result("stale")
-    assert (call.result(PATIENCE), len(make())) == ("stale", 0)
-
-
-def test_other_tags_and_other_tenants_tags_beat_nothing(source, make):
-    call, run = source.start(source.worker(tags=["x"]))
-    assert make().invalidate_tag("y") == make().for_tenant("b").invalidate_tag("x") == 0
-    run.set_result("kept")
-    assert call.result(PATIENCE) and make().invalidate_tag("x") == 1
 
 
 def test_a_tag_of_any_run_beats_the_load(source, make):
