@@ -4,21 +4,24 @@ Commands go through `execute_command` and a stock pool, where tracing sees them.
 
 - A timeout, because redis-py's defaults wait for a hung server for a minute or for ever. A coroutine can be
   cancelled, but a blocking call cannot, so a synchronous cache gets a second pool with shorter timeouts.
-- A queue in front of the pool. A full pool either raises, or lets each waiter time out in turn.
+- A queue in front of the pool, in which tenants take turns. A full pool either raises, or lets each waiter
+  time out in turn.
+- Threads of our own for tasks that use a synchronous client, since a tenant's work can fill the loop's.
 - Never using a connection again after an interrupt. redis-py may put it back with a reply still to come.
 - Dropping the idle connections when an outage begins. They may be dead too, or lead to a demoted server.
 """
 
 import asyncio
 import contextlib
+import contextvars
 import functools
 import inspect
 import math
-import os
 import sys
 import weakref
 from abc import ABC, abstractmethod
 from collections.abc import Awaitable, Callable, Hashable
+from concurrent.futures import ThreadPoolExecutor
 from traceback import walk_tb
 from typing import Any, Final
 
@@ -28,15 +31,19 @@ from redis.backoff import NoBackoff
 from redis.exceptions import RedisClusterException
 from redis.retry import Retry
 
+from .._core.backend import Steps
 from .._core.errors import is_from_signal_handler
 from .._core.mapping import UNSET
-from ._health import LONGEST_PROBE, logger
-from ._turns import Turns
+from .._loading.slots import Request as Turn
+from .._loading.slots import Slots
+from .._loading.steps import UNKNOWN_LOOP, is_asyncio, run, run_async, running_loop, signal_for
+from ._health import LONGEST_PROBE, NotTriedError, logger
 
 DEFAULT_TIMEOUT: Final = 1.0
 MOST_THREADS: Final = 100  # in flight at once; redis-py's own default since it has had one
 MOST_TASKS: Final = 32
 TIMEOUTS_IN_A_TURN: Final = 5  # to connect, to greet and to be answered, with some to spare
+SECONDS_BETWEEN_LOOKS: Final = 0.5
 GRACE_SECONDS: Final = 0.05
 FAULTS: Final = (redis.RedisError, RedisClusterException, OSError)
 
@@ -57,6 +64,63 @@ _LOOKALIKES: Final = {
 }
 
 
+class StuckQueueError(NotTriedError):
+    """No turn has ended for far longer than a request may take."""
+
+
+class _Queue:
+    """Turns by the rule of `FairSemaphore`. None is ever entered, so none is nested or lent.
+
+    Keeping count would add a twentieth to a hit. So, of several places, one goes to whoever finds it free.
+    """
+
+    def __init__(self, bound: int) -> None:
+        self._slots = Slots(max(1, bound - 1))
+        self._walk_ins: list[object] = [] if bound > 1 else [None]  # the first of them has that place
+        self._ended = 0  # only whether it changes matters
+
+    async def in_turn(
+        self, tenant: bytes, loop: Any, patience: float, work: Callable[[], Awaitable[Any]]
+    ) -> Any:
+        """Without a loop it blocks, even on a loop's thread: only running threads then hold the turns."""
+        walk_ins = self._walk_ins
+        try:
+            walk_ins.append(work)
+            if walk_ins[0] is work:
+                return await work()
+        finally:
+            walk_ins.remove(work)  # not in a method: a signal can raise as a function starts
+        slots = self._slots
+        turn = Turn(slots, tenant, loop, _always)
+        try:
+            if not slots.change(Slots.take, turn):
+                if loop is None:
+                    run(self._wait(turn, patience))
+                else:
+                    await run_async(self._wait(turn, patience))
+            return await work()
+        finally:
+            turn.left = True  # first, for the same reason
+            self._ended += turn.is_held
+            slots.change(Slots.retire, turn)
+
+    def _wait(self, turn: Turn, patience: float) -> Steps[None]:
+        """A long queue that moves is no fault. An interrupt can lose a wake-up, so waiters also look."""
+        turn.signal = signal = signal_for(turn.loop)
+        signal.timeout = min(SECONDS_BETWEEN_LOOKS, patience / 2)
+        ended, waited = self._ended, 0.0  # not by the clock, which runs on while the process stands still
+        while not self._slots.change(Slots.queue, turn):
+            if ended != self._ended:
+                ended, waited = self._ended, 0.0
+            elif waited >= patience:
+                raise StuckQueueError(
+                    f"no connection has come free for {patience:g} seconds. A credential provider may "
+                    "be stuck, or a signal handler may be using the cache in the middle of another call"
+                )
+            yield signal
+            waited += signal.timeout
+
+
 class Connections(ABC):
     """The methods of the synchronous kind block and never suspend, so that one driver can await both."""
 
@@ -68,10 +132,12 @@ class Connections(ABC):
         self.is_direct = timeout is not None and type(self._pool) in _PLAIN_POOLS
         options = getattr(self._pool, "connection_kwargs", {})
         self.address: Hashable = *map(options.get, ("host", "port", "path")), options.get("db") or 0
+        self._timeout = DEFAULT_TIMEOUT if timeout is UNSET else timeout
+        self._patience = TIMEOUTS_IN_A_TURN * (self._timeout or math.inf)
 
     @abstractmethod
-    def in_turn(self, work: Callable[[], Awaitable[Any]], *, is_probe: bool) -> Awaitable[Any]:
-        """Do the work once a connection is free."""
+    def in_turn(self, tenant: bytes, work: Callable[[], Awaitable[Any]], is_probe: bool) -> Awaitable[Any]:
+        """Do the work once a connection is free, and it is the tenant's turn."""
 
     @abstractmethod
     async def execute(self, command: tuple[str | bytes, ...], *, is_probe: bool) -> Any: ...
@@ -82,6 +148,13 @@ class Connections(ABC):
 
         Call it sparingly: an async pool closes them a moment later, even one that is in use by then.
         """
+
+    def _most_tasks(self) -> int:
+        """A cluster's `max_connections` is each node's, and every request may be for one node."""
+        most = getattr(self._pool, "max_connections", None)
+        if self.is_cluster:
+            most = self._client.get_connection_kwargs().get("max_connections")
+        return min(_half_of(most), MOST_TASKS) if most else MOST_TASKS
 
     def _node_of(self, key: bytes) -> Any:
         with contextlib.suppress(RedisClusterException):  # the client has no map yet
@@ -158,9 +231,8 @@ class _Gate:
         # Such a provider renews the credentials of one pool, and would leave the client's for ours.
         is_streaming = hasattr(pool.connection_kwargs.get("credential_provider"), "on_next")
         self.second = None if is_streaming else _SecondPool(pool, timeout)
-        self._bound = _half_of(pool.max_connections) if is_streaming else pool.max_connections
-        self._patience = TIMEOUTS_IN_A_TURN * timeout
-        self._turns: dict[int, Turns] = {}
+        bound = _half_of(pool.max_connections) if is_streaming else pool.max_connections
+        self.queue = _Queue(min(bound, MOST_THREADS))
         if is_streaming and (pool.connection_kwargs.get("socket_timeout") or math.inf) > timeout:
             logger.warning(
                 "The cache's timeout of %g seconds cannot be applied to a client with streaming credentials. "
@@ -168,16 +240,30 @@ class _Gate:
                 timeout,
             )
 
-    def turns(self) -> Turns:
-        """Each process has its own: after a fork, the parent's threads would never give theirs back."""
-        process = os.getpid()
-        return self._turns.get(process) or self._turns.setdefault(
-            process, Turns(min(self._bound, MOST_THREADS), self._patience)
-        )
+
+class _Threads:
+    """Those that send one event loop's requests over a synchronous client. Tasks take turns at them too."""
+
+    def __init__(self, loop: Any, bound: int) -> None:
+        self.queue = _Queue(bound)
+        self._executor = self._limiter = None
+        if is_asyncio(loop):
+            self._executor = ThreadPoolExecutor(bound, "fairshare-cache requests")
+        else:
+            self._limiter = sys.modules["trio"].CapacityLimiter(bound)
+
+    def run(self, loop: Any, work: Callable[[], Any]) -> Any:
+        if self._executor is None:
+            return sys.modules["trio"].to_thread.run_sync(work, limiter=self._limiter)
+        return loop.run_in_executor(self._executor, contextvars.copy_context().run, work)
 
 
 # Shared, so that the bound holds however many caches use a client.
 _gates: weakref.WeakValueDictionary[Hashable, _Gate] = weakref.WeakValueDictionary()
+# For each client and loop, so that a loop that is held up holds up no other.
+_threads: weakref.WeakKeyDictionary[Any, weakref.WeakKeyDictionary[Any, _Threads]] = (
+    weakref.WeakKeyDictionary()
+)
 
 
 class SyncConnections(Connections):
@@ -190,8 +276,9 @@ class SyncConnections(Connections):
             )
         super().__init__(client, timeout)
         self._gate = self._second = None
-        if timeout is not None and self.is_direct:
-            key = self._pool, DEFAULT_TIMEOUT if timeout is UNSET else timeout
+        self._threads = _threads.setdefault(client, weakref.WeakKeyDictionary())
+        if self._timeout is not None and self.is_direct:
+            key = self._pool, self._timeout
             self._gate = _gates.get(key) or _gates.setdefault(key, _Gate(*key))
             self._second = self._gate.second
         elif timeout is not None and timeout is not UNSET:
@@ -200,8 +287,17 @@ class SyncConnections(Connections):
                 "set socket_timeout and socket_connect_timeout on the client instead"
             )
 
-    def in_turn(self, work: Callable[[], Awaitable[Any]], *, is_probe: bool) -> Awaitable[Any]:
-        return work() if self._gate is None else self._gate.turns().run(work)
+    def in_turn(self, tenant: bytes, work: Callable[[], Awaitable[Any]], is_probe: bool) -> Awaitable[Any]:
+        return work() if self._gate is None else self._gate.queue.in_turn(tenant, None, self._patience, work)
+
+    def in_thread(self, tenant: bytes, work: Callable[[], Any]) -> Awaitable[Any]:
+        """Do blocking work for a task, once a thread is free, and it is the tenant's turn."""
+        if (loop := running_loop()) is UNKNOWN_LOOP:
+            loop = asyncio.get_running_loop()
+        if (threads := self._threads.get(loop)) is None:
+            threads = self._threads[loop] = _Threads(loop, self._most_tasks())
+        patience = math.inf if self._gate is None else self._patience
+        return threads.queue.in_turn(tenant, loop, patience, lambda: threads.run(loop, work))
 
     async def execute(self, command: tuple[str | bytes, ...], *, is_probe: bool) -> Any:
         callers_own = sys.exception()
@@ -234,9 +330,10 @@ class SyncConnections(Connections):
 class _Lane:
     """A client's place on the event loop that is using it."""
 
-    def __init__(self, loop: asyncio.AbstractEventLoop) -> None:
+    def __init__(self, loop: asyncio.AbstractEventLoop, bound: int) -> None:
         self.loop = loop
-        self.turns = asyncio.Semaphore(0)
+        self.queue = _Queue(bound)
+        self.is_ready = asyncio.Event()
 
 
 _lanes: weakref.WeakKeyDictionary[Any, _Lane] = weakref.WeakKeyDictionary()
@@ -251,19 +348,18 @@ class AsyncConnections(Connections):
                 "For a synchronous client, use RedisReservedCache"
             )
         super().__init__(client, timeout)
-        self._timeout = DEFAULT_TIMEOUT if timeout is UNSET else timeout
         # Sentinel and cluster clients look for a new primary only after a timeout of their own.
         self._probe_timeout = self._timeout if self.is_direct else LONGEST_PROBE
 
-    async def in_turn(self, work: Callable[[], Awaitable[Any]], *, is_probe: bool) -> Any:
-        turns = (await self._lane()).turns
+    async def in_turn(self, tenant: bytes, work: Callable[[], Awaitable[Any]], is_probe: bool) -> Any:
+        lane = _lanes.get(self._client)
+        if lane is None or lane.loop is not asyncio.get_running_loop():
+            lane = await self._new_lane(lane)
         if is_probe:  # it may last long, and must not hold up the requests to a cluster's other nodes
             return await work()
-        await turns.acquire()
-        try:
-            return await work()
-        finally:
-            turns.release()
+        if not lane.is_ready.is_set():
+            await lane.is_ready.wait()
+        return await lane.queue.in_turn(tenant, lane.loop, self._patience, work)
 
     async def execute(self, command: tuple[str | bytes, ...], *, is_probe: bool) -> Any:
         task = asyncio.current_task()
@@ -302,14 +398,12 @@ class AsyncConnections(Connections):
                 elif self.is_cluster and hasattr(node := self._node_of(key), "disconnect_free_connections"):
                     await node.disconnect_free_connections()
 
-    async def _lane(self) -> _Lane:
+    async def _new_lane(self, last: _Lane | None) -> _Lane:
         """Connections belong to the loop that opened them, so drop those of one that has stopped."""
-        last, loop, pool = _lanes.get(self._client), asyncio.get_running_loop(), self._pool
-        if last is not None and last.loop is loop:
-            return last
+        loop, pool = asyncio.get_running_loop(), self._pool
         if last is not None and last.loop.is_running():
             raise RuntimeError("a redis.asyncio client serves one event loop at a time; give each its own")
-        _lanes[self._client] = lane = _Lane(loop)
+        _lanes[self._client] = lane = _Lane(loop, self._most_tasks())
         try:
             if last is not None:
                 with contextlib.suppress(RuntimeError, *FAULTS):  # closing them needs the old loop too
@@ -317,15 +411,8 @@ class AsyncConnections(Connections):
                         self._client.aclose() if pool is None else pool.disconnect(inuse_connections=False)
                     )
         finally:
-            for _ in range(min(_half_of(self._most_connections()), MOST_TASKS)):
-                lane.turns.release()
+            lane.is_ready.set()
         return lane
-
-    def _most_connections(self) -> int:
-        """For a cluster it is each node's, and every request may be for one node."""
-        if self.is_cluster:
-            return int(self._client.get_connection_kwargs()["max_connections"])
-        return getattr(self._pool, "max_connections", 2 * MOST_TASKS)
 
 
 # Whose an exception is, when it comes out of redis-py: its type does not say, but its traceback does.
@@ -361,6 +448,11 @@ async def _cancel_after_all() -> None:
     """On Python 3.11, redis-py's `wait_for` swallows a cancellation that comes just as a send ends."""
     await asyncio.sleep(0)  # anyio cancels again meanwhile, and knows only its own error
     raise asyncio.CancelledError
+
+
+def _always() -> bool:
+    """A turn's owner: whoever takes one always marks it as left."""
+    return True
 
 
 def _half_of(connections: int) -> int:

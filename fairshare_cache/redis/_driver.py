@@ -9,7 +9,7 @@ import contextlib
 import hashlib
 import sys
 from abc import abstractmethod
-from collections.abc import Awaitable, Callable, Coroutine
+from collections.abc import Awaitable, Coroutine
 from typing import Any, Final, TypeVar
 
 import redis
@@ -17,11 +17,17 @@ from redis.exceptions import NoScriptError
 
 from .._core.backend import Driver, Steps
 from .._core.process import start_daemon
-from .._loading.steps import UNKNOWN_LOOP, is_asyncio, run, run_async, running_loop
-from ._connections import FAULTS, AsyncConnections, Connections, SyncConnections, interrupt_behind
+from .._loading.steps import run, run_async
+from ._connections import (
+    FAULTS,
+    AsyncConnections,
+    Connections,
+    StuckQueueError,
+    SyncConnections,
+    interrupt_behind,
+)
 from ._health import Health
 from ._scripts import Request, Script
-from ._turns import StuckQueueError
 
 T = TypeVar("T")
 
@@ -63,10 +69,13 @@ class _RedisDriver(Driver):
             return self._attempt(request)
 
         try:
-            return await self._connections.in_turn(attempt, is_probe=request.script is _PROBE)
+            return await self._connections.in_turn(request.tenant, attempt, request.script is _PROBE)
         except StuckQueueError as error:
-            health.warn("queue", "Some calls of the cache %r run uncached, because %s", error)
+            self._warn_of_queue(error)
             raise
+
+    def _warn_of_queue(self, error: StuckQueueError) -> None:
+        self.health.warn("queue", "Some calls of the cache %r run uncached, because %s", error)
 
     async def _probe(self, shard: int, key: bytes) -> None:
         try:
@@ -120,10 +129,16 @@ class SyncDriver(_RedisDriver):
     def send(self, request: Request, optional: bool) -> Any:
         return _finish(self._exchange(request, optional, self.health.failures))
 
-    def send_async(self, request: Request, optional: bool) -> Awaitable[Any]:
+    async def send_async(self, request: Request, optional: bool) -> Any:
         """Send it from a worker thread, so that the event loop goes on."""
         failures = self.health.failures  # there may be a queue for the threads too
-        return _thread_runner()(lambda: _finish(self._exchange(request, optional, failures)))
+        try:
+            return await self._connections.in_thread(
+                request.tenant, lambda: _finish(self._exchange(request, optional, failures))
+            )
+        except StuckQueueError as error:
+            self._warn_of_queue(error)
+            raise
 
     def run_in_background(self, steps: Steps[None]) -> None:
         start_daemon("fairshare-cache release", self.run, steps, True)
@@ -174,15 +189,6 @@ def _finish(coroutine: Coroutine[Any, Any, T]) -> T:
     except StopIteration as stop:
         return stop.value  # type: ignore[no-any-return]
     raise AssertionError("a synchronous exchange suspended")
-
-
-def _thread_runner() -> Callable[..., Awaitable[Any]]:
-    loop = running_loop()
-    return (
-        asyncio.to_thread
-        if loop is UNKNOWN_LOOP or is_asyncio(loop)
-        else sys.modules["trio"].to_thread.run_sync
-    )
 
 
 def _key_of(request: Request) -> bytes:

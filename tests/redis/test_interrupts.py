@@ -17,7 +17,7 @@ import redis
 
 from fairshare_cache import reserved_cache
 from fairshare_cache._core.process import start_daemon
-from fairshare_cache.redis import AsyncRedisReservedCache, _driver, _health, _turns
+from fairshare_cache.redis import AsyncRedisReservedCache, _connections, _driver, _health
 
 from ..interrupts import Interrupt, SoftLimit, everywhere, in_package
 from ..support import PATIENCE, in_thread
@@ -37,6 +37,12 @@ def make(make, request):
 
 def in_the_redis_package(code):
     return in_package(code) and f"fairshare_cache{os.sep}redis{os.sep}" in code.co_filename
+
+
+def in_the_queue(code):
+    return code.co_qualname.startswith("_Queue.") or (
+        in_package(code) and code.co_filename.endswith(("slots.py", "turns.py"))
+    )
 
 
 def soon(function, *args):
@@ -93,8 +99,9 @@ def test_an_interrupt_inside_redis_py_leaves_nobody_its_reply(make, server, time
 
 
 @pytest.mark.filterwarnings("ignore::pytest.PytestUnraisableExceptionWarning")  # the second, in a finalizer
-def test_two_interrupts_lose_no_turn(make, server):
-    cache = make(client=server.client(max_connections=1))
+@pytest.mark.parametrize("connections", [1, 2])
+def test_two_interrupts_lose_no_turn(make, server, connections):
+    cache = make(client=server.client(max_connections=connections))
     cache["key"] = 1
     for first in itertools.count():
         for interrupt in everywhere(first, repeats=1, watches=in_the_redis_package):
@@ -103,10 +110,17 @@ def test_two_interrupts_lose_no_turn(make, server):
             assert soon(cache.get, "key") == 1
         if not interrupt.raised:
             break
+    server.admin.client_pause(PATIENCE * 1000, all=False)
+    try:
+        calls = [in_thread(cache.get, "key") for _ in range(connections)]
+        wait_until(lambda: server.admin.info("clients")["blocked_clients"] == connections)
+    finally:
+        server.admin.client_unpause()
+    assert [call.result(PATIENCE) for call in calls] == [1] * connections
 
 
 def test_a_waiter_is_served_wherever_the_holder_is_interrupted(make, server, monkeypatch):
-    monkeypatch.setattr(_turns, "SECONDS_BETWEEN_LOOKS", 0.02)
+    monkeypatch.setattr(_connections, "SECONDS_BETWEEN_LOOKS", 0.02)
     waiters, holder = [], threading.current_thread()
 
     class Busy(redis.Connection):
@@ -119,7 +133,7 @@ def test_a_waiter_is_served_wherever_the_holder_is_interrupted(make, server, mon
     pool = redis.ConnectionPool(Busy, 1, host=HOST, port=server.port)
     cache = make(client=redis.Redis(connection_pool=pool))
     soon(cache.set, "key", 1)
-    for interrupt in everywhere(repeats=1, watches=lambda code: code.co_filename.endswith("_turns.py")):
+    for interrupt in everywhere(repeats=1, watches=in_the_queue):
         with interrupt:
             cache.get("key")
         assert (waiters.pop() if waiters else in_thread(cache.get, "key")).result(PATIENCE) == 1
