@@ -4,6 +4,7 @@ import signal
 import subprocess
 import sys
 import threading
+from importlib.util import find_spec
 
 import pytest
 
@@ -146,6 +147,7 @@ print(len(runs))
 """
 
 
+@pytest.mark.skipif(not find_spec("gevent"), reason="needs gevent")
 def test_greenlets_share_loads_if_gevent_patches_after_the_import():
     command = [sys.executable, "-c", PATCHES_LATE]
     assert subprocess.run(command, stdout=subprocess.PIPE, timeout=PATIENCE).stdout.split() == [b"3"]

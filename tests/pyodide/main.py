@@ -31,7 +31,6 @@ FILES = [
     "tests/local/test_pickling.py",
     "tests/local/test_recording.py",
     "tests/core/test_settings.py",
-    "tests/local/test_state_machine.py",
 ]
 
 

@@ -3,6 +3,7 @@
 import multiprocessing
 import subprocess
 import sys
+from importlib.util import find_spec
 
 import pytest
 
@@ -60,6 +61,7 @@ assert (load(), load()) == (("acme", 2), ("acme", 3))
 """
 
 
+@pytest.mark.skipif(not find_spec("gevent"), reason="needs gevent")
 def test_under_gevent_a_caller_with_asgirefs_locals_refreshes():
     ended = subprocess.run([sys.executable, "-c", UNDER_GEVENT], capture_output=True, timeout=PATIENCE)
     assert (ended.returncode, ended.stderr.count(b"Leave background= out")) == (0, 1), ended.stderr
