@@ -619,13 +619,14 @@ class BatchesContract:
         assert view.delete_many(["default", "long"]) == 0 and view.invalidate_tag("tag") == 2
 
     def test_keys_with_no_room_are_returned_and_keep_their_old_values(self, make):
-        cache = make(10, getsizeof=int, limits={"a": 4})
+        seen = []
+        cache = make(10, getsizeof=lambda value: seen.append(value) or value, limits={"a": 4})
         view = cache.for_tenant("a")
         view["old"] = 1
         assert view.set_many({"old": 5, "fits": 2, "new": 6}) == ["old", "new"]
         assert cache.set_many({("b", 1): 11, ("b", 2): 3}) == [("b", 1)]
         assert dict(cache.items()) == {("a", "old"): 1, ("a", "fits"): 2, ("b", 2): 3}
-        assert cache.stats().refusals == 3
+        assert cache.stats().refusals == 3 and seen == [1, 5, 2, 6, 11, 3]
 
     @pytest.mark.parametrize(
         ("last", "options", "error"),

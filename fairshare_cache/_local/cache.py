@@ -207,14 +207,13 @@ class ReservedCache(Items, Cache[K, V], Generic[K, V]):
         for key, value in listed_pairs(mapping):
             hash(settled_key := settled(key))
             tenant = self._owner_of_key(key)
-            if store.getsizeof is not None:
-                measured(store.getsizeof, value)
+            size = None if store.getsizeof is None else measured(store.getsizeof, value)
             seconds = computed_lifetime(lifetime, settled_key, value) if callable(lifetime) else lifetime
-            checked.append((key, value, tenant, seconds))
+            checked.append((key, value, tenant, seconds, size))
         refused = []
-        for key, value, tenant, seconds in checked:
+        for key, value, tenant, seconds, size in checked:
             try:
-                store.put(key, value, tenant, seconds, None, tags)
+                store.put(key, value, tenant, seconds, None, tags, size=size)
             except NoRoomError:
                 refused.append(key)
         return refused
@@ -399,7 +398,8 @@ class ReservedCache(Items, Cache[K, V], Generic[K, V]):
         store, touching = self._store, ttl is not SAME_LIFETIME
         while (old := store.peek(key)) is not None:
             value, tags = function(old.value), store.contents.tags.of.get(old, ())
-            if store.put(key, value, unpinned(old.owner.name), ttl, None, tags, old, touching) is old:
+            size = old.size if touching else None
+            if store.put(key, value, unpinned(old.owner.name), ttl, None, tags, old, touching, size) is old:
                 return value
         return UNSET
 

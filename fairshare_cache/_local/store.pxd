@@ -46,10 +46,9 @@ cdef class Store:
     cpdef miss(self, key, name)
 
     @cython.locals(entry=Entry, old=Entry, found=Entry, changing=bint, beaten=LocalTicket)
-    cpdef Entry put(self, key, value, name, ttl, LocalTicket lease=*, tags=*, instead_of=*, bint touching=*)
+    cpdef Entry put(self, key, value, name, ttl, LocalTicket lease=*, tags=*, instead_of=*, bint touching=*, size=*)
 
     cdef _stamp(self, Entry entry)
-    cdef _measure(self, value, Entry same_as)
     cdef _start_lifetime(self, Entry entry, key, ttl, old)
     cdef bint _clear_the_way(self, Entry entry, Entry old, name, now, instead_of, LocalTicket beaten) except -1
 

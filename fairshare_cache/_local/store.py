@@ -196,10 +196,11 @@ class Store:
         tags: tuple[str, ...] = (),
         instead_of: Entry | None = ANYTHING,
         touching: bool = False,
+        size: Any = None,
     ) -> Entry | None:
         """Store a value for the tenant `name`, if the key's live entry is `instead_of`. Return that entry.
 
-        With `touching`, only the lifetime is new: the value is not measured again, and beats no load.
+        With `touching`, only the lifetime is new, which beats no load. Given a `size`, it measures nothing.
         Users' code runs before the lock, and all that can fail comes before the first eviction.
         """
         entry = Entry()
@@ -214,7 +215,9 @@ class Store:
                     break
         entry.value, entry.index = value, -1
         entry.stamp = entry.deadline = now = removed = None
-        entry.size = 1 if self.getsizeof is None else self._measure(value, instead_of if touching else None)
+        entry.size = (
+            1 if self.getsizeof is None else measured(self.getsizeof, value) if size is None else size
+        )
         contents = self.contents
         if ttl is not None or contents.deadlines.live:
             now = self._start_lifetime(entry, key, ttl, instead_of)
@@ -224,7 +227,7 @@ class Store:
             with self.lock:  # `exclusive` written out, for speed
                 if self.busy and not self.repair():
                     if lease is None:
-                        _put_later(self, key, value, name, ttl, None, tags, instead_of, touching)
+                        _put_later(self, key, value, name, ttl, None, tags, instead_of, touching, size)
                     return self.peek(key)
                 if lease is not None and not lease.current:
                     return None
@@ -258,10 +261,6 @@ class Store:
         if (recorder := self.recorder) is not None:
             recorder.store(unpinned(entry.owner.name), key, plain_number(entry.size), _deadline(entry))
         return old
-
-    def _measure(self, value: Any, same_as: Entry | None) -> float:
-        assert self.getsizeof is not None
-        return measured(self.getsizeof, value) if same_as is None else same_as.size
 
     def _start_lifetime(self, entry: Entry, key: Any, ttl: CheckedLifetime, old: Entry | None) -> Any:
         """Give a new entry its deadline, if it has one, and return the time."""
