@@ -4,6 +4,7 @@ import functools
 import hashlib
 import os
 from collections.abc import Callable, Hashable
+from time import monotonic
 from typing import Any, Final, Literal
 
 from redis.exceptions import OutOfMemoryError
@@ -27,8 +28,9 @@ from ._weighing import Scales, is_time_to_weigh
 
 STORED_BYTES: Final = "bytes"
 LONGEST_UNASKED: Final = 2**20  # a longer value is sent only once the server has said that it would store it
-FIRST_PAUSE: Final = 0.01  # in seconds, at most, after `modify` has lost a race
-LONGEST_PAUSE: Final = 0.1
+# After `modify` has lost a race, it pauses for up to so many times as long as its try took.
+PAUSES: Final = (16, 64, 256)
+LONGEST_PAUSE: Final = 1.0
 
 
 class Table:
@@ -134,8 +136,9 @@ class Table:
     def modify(self, key: object, function: Callable[[Any], Any]) -> Steps[Any]:
         if key is UNSET:
             return UNSET
-        address, longest_pause = self.keys.address(key), FIRST_PAUSE
+        address, losses = self.keys.address(key), 0
         while True:
+            started = monotonic()
             value, sealed = yield from self._peek(address)
             if value is UNSET:
                 return UNSET
@@ -144,8 +147,9 @@ class Table:
             if (yield from self.store(address, packed, b"unchanged", _fingerprint(sealed)))[0] == b"stored":
                 return value
             # Rivals that all tried again at once would mostly lose again.
-            yield Pause(longest_pause * os.urandom(1)[0] / 255)
-            longest_pause = min(2 * longest_pause, LONGEST_PAUSE)
+            longest = min(PAUSES[losses] * (monotonic() - started), LONGEST_PAUSE)
+            yield Pause(longest * os.urandom(1)[0] / 255)
+            losses = min(losses + 1, len(PAUSES) - 1)
 
     def setdefault(self, key: object, default: object) -> Steps[Any]:
         value = yield from self.get(key)

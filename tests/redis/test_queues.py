@@ -1,4 +1,4 @@
-"""Tenants take turns at the connections, and at the threads that send a task's requests."""
+"""Taking turns: at the connections, at the threads that send a task's requests, and at a contended key."""
 
 import asyncio
 import concurrent.futures
@@ -9,7 +9,8 @@ import redis
 import trio
 
 from fairshare_cache import reserved_cache
-from fairshare_cache.redis import AsyncRedisReservedCache, _connections
+from fairshare_cache._loading.steps import Pause
+from fairshare_cache.redis import AsyncRedisReservedCache, _connections, _table
 
 from ..support import PATIENCE, in_thread
 from .servers import HOST, wait_until
@@ -150,3 +151,19 @@ async def test_a_tasks_wait_for_a_thread_ends(make, server, caplog):
     finally:
         gate.opened.set()
         await holder
+
+
+def test_modify_pauses_only_after_a_lost_race(make, monkeypatch, clock):
+    monkeypatch.setattr(_table, "monotonic", clock)
+    cache, pauses = make(), []
+    monkeypatch.setattr(Pause, "wait", lambda pause: pauses.append(pause.timeout))
+    cache["count"] = 0
+
+    def lose_until_40(count):
+        clock.now += 0.005
+        if count < 40:
+            cache["count"] = count + 1
+        return count + 1
+
+    assert cache.modify("count", lose_until_40) == 41 and len(pauses) == 40
+    assert pauses[0] < 0.1 < max(pauses) <= 1
