@@ -14,8 +14,10 @@ from pathlib import Path
 import redis
 import redis_cluster
 import redis_cost
+import redis_django
 import redis_fairness
 import redis_growth
+import redis_queue
 import redis_speed
 from redis_harness import ROOT, Server, table
 
@@ -31,6 +33,8 @@ PARTS = {
     "Memory": lambda server, requests: redis_cost.memory(server),
     "Replication": lambda server, requests: redis_cost.replication(),
     "Latency": lambda server, requests: redis_speed.run(server, requests[:15_000], MAXSIZE),
+    "Behind a flood": lambda server, requests: redis_queue.run(server),
+    "Django": lambda server, requests: redis_django.run(server),
     "Cluster": lambda server, requests: redis_cluster.run(requests[:24_000], MAXSIZE),
     "Growth": lambda server, requests: redis_growth.run(server),
     "Misses": lambda server, requests: redis_fairness.compare_misses(server, requests, MAXSIZE),
