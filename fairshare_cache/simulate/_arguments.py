@@ -84,6 +84,9 @@ def _build_parser() -> argparse.ArgumentParser:
         metavar="PERCENT",
         help=f"the share of the cache to leave unreserved (default: {DEFAULT_HEADROOM:.0%}%)",
     )
+    plan.add_argument(
+        "--all-keys", action="store_true", help="replay a long trace whole, not a sample of its keys (slower)"
+    )
 
     summary = "List the caches on a Redis server, or show each tenant's statistics for one."
     usage = "%(prog)s URL [NAME] [--top N] [--tenant TENANT]... [--json] [--watch]"

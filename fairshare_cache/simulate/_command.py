@@ -40,7 +40,7 @@ def run(options: Namespace) -> None:
 def _run_plan(options: Namespace) -> None:
     workload, report = _read(options)
     with _ProgressDisplay() as progress:
-        advice = advise(workload, options.maxsize, options.headroom, progress.show)
+        advice = advise(workload, options.maxsize, options.headroom, progress.show, all_keys=options.all_keys)
     plan, recorded = advice.plan, report.recorded_hit_ratio
     _warn_of_replay(report, advice.hit_ratios[plan.maxsize], advice.unlimited_hit_ratio)
     try:

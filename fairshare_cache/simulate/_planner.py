@@ -14,6 +14,7 @@ from ._workload import Step, Workload
 # Larger distances are rounded up by at most 0.1%, which bounds a curve's length.
 _DISTANCE_BITS = 11
 _SPARE_SLOTS = 4
+_GROUP = 32
 
 DEFAULT_HEADROOM = 0.1
 
@@ -25,7 +26,7 @@ class Curve:
 
     A request hits in an LRU cache if the distinct entries used since the last request for it, itself
     included, fit. Each request takes the next slot and vacates its previous one, so that distance is
-    the size of the later slots less the vacated ones, which a Fenwick tree sums.
+    the size of the later slots less the vacated ones, which are also kept summed by group and block.
 
     Without lifetimes and removals that is exact. With them it is an estimate: an entry expires when it
     would in the largest cache, and the room that it frees counts for older entries too.
@@ -39,7 +40,7 @@ class Curve:
         self._hits_at: dict[int, int] = {}
         self._slots: dict[Hashable, int] = {}
         self._size_before: list[float] = [0]
-        self._vacated: list[float] = [0] * _SPARE_SLOTS
+        self._vacated = _no_vacancies(_SPARE_SLOTS)
 
     def look_up(self, key: Hashable) -> bool:
         """Count a request, and say whether it hits at any size. The key is left out until it is added."""
@@ -47,14 +48,16 @@ class Curve:
         distance = self.remove(key)
         if distance > self._maxsize:
             return False
-        room = min(self._maxsize, _round_up(distance))
+        room = math.ceil(distance) or 1
+        if (spare_bits := room.bit_length() - _DISTANCE_BITS) > 0:
+            room = min(self._maxsize, -(-room >> spare_bits) << spare_bits)
         self._hits_at[room] = self._hits_at.get(room, 0) + 1
         return True
 
     def add(self, key: Hashable, size: float) -> None:
         if size > self._maxsize:
             return
-        if len(self._size_before) > len(self._vacated):
+        if len(self._size_before) > len(self._vacated[0]):
             self._compact()
         self._slots[key] = len(self._size_before) - 1
         self._size_before.append(self._size_before[-1] + size)
@@ -62,7 +65,20 @@ class Curve:
     def remove(self, key: Hashable) -> float:
         """Return the key's reuse distance."""
         slot = self._slots.pop(key, None)
-        return math.inf if slot is None else self._vacate(slot)
+        if slot is None:
+            return math.inf
+        size_before, (by_slot, by_group, by_block) = self._size_before, self._vacated
+        group = slot // _GROUP
+        block = group // _GROUP
+        vacated_later = (
+            sum(by_slot[slot : (group + 1) * _GROUP])
+            + sum(by_group[group + 1 : (block + 1) * _GROUP])
+            + sum(by_block[block + 1 :])
+        )
+        size = by_slot[slot] = size_before[slot + 1] - size_before[slot]
+        by_group[group] += size
+        by_block[block] += size
+        return size_before[-1] - size_before[slot] - vacated_later
 
     def steps(self) -> list[tuple[int, int]]:
         """(room, hits) wherever more room brings more hits, from (0, 0) on."""
@@ -71,21 +87,6 @@ class Curve:
 
     def hit_ratio(self, room: float) -> float:
         return sum(hits for needed, hits in self._hits_at.items() if needed <= room) / self.requests
-
-    def _vacate(self, slot: int) -> float:
-        """Return the slot's reuse distance. The tree is mirrored: it sums from a slot upwards."""
-        vacated, size_before = self._vacated, self._size_before
-        distance = size_before[-1] - size_before[slot]
-        node, end = slot + 1, len(size_before)
-        while node < end:
-            distance -= vacated[node - 1]
-            node += node & -node
-        size = size_before[slot + 1] - size_before[slot]
-        node = slot + 1
-        while node:
-            vacated[node - 1] += size
-            node &= node - 1
-        return distance
 
     def _compact(self) -> None:
         """Drop the vacated slots, and the entries too old to hit at any size."""
@@ -98,7 +99,7 @@ class Curve:
             total += sizes[-1]
         self._slots = {key: slot for slot, key in enumerate(reversed(keys))}
         self._size_before = list(accumulate(reversed(sizes), initial=0))
-        self._vacated = [0] * (2 * len(keys) + _SPARE_SLOTS)
+        self._vacated = _no_vacancies(2 * len(keys) + _SPARE_SLOTS)
 
 
 def measure_curves(steps: Iterable[Step], maxsize: int) -> dict[int, Curve]:
@@ -126,10 +127,8 @@ def measure_curves(steps: Iterable[Step], maxsize: int) -> dict[int, Curve]:
     return {owner: curve for owner, curve in curves.items() if curve.requests}
 
 
-def _round_up(distance: float) -> int:
-    room = max(1, math.ceil(distance))
-    spare_bits = room.bit_length() - _DISTANCE_BITS
-    return room if spare_bits <= 0 else -(-room >> spare_bits) << spare_bits
+def _no_vacancies(slots: int) -> tuple[list[float], list[float], list[float]]:
+    return [0] * slots, [0] * (slots // _GROUP + 1), [0] * (slots // _GROUP**2 + 1)
 
 
 @dataclass(frozen=True)

@@ -72,6 +72,8 @@ def print_advice(advice: Recommendation, top: int, recorded_hit_ratio: float | N
     requests = sum(curve.requests for curve in plan.curves.values())
     console.print(_scope(requests, len(plan.curves), plan.maxsize, sizes))
     _print_recorded(console, recorded_hit_ratio)
+    if advice.is_sampled:
+        console.print("The replays use a sample of the keys. --all-keys is slower, and exact.")
     console.print("\nHow large should the cache be?", style="bold")
     _print_sizes(console, advice)
     console.print("\nDo you need fixed reserves?", style="bold")

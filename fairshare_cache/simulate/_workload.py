@@ -56,6 +56,10 @@ class Workload:
         return len(self) // _WARMUP_DIVISOR if self.flood_start is None else self.flood_start
 
     @property
+    def mean_size(self) -> float:
+        return sum(self.sizes) / len(self.sizes) if self.sizes else 1
+
+    @property
     def flood_owner(self) -> int | None:
         return None if self.flood_start is None else len(self.tenants) - 1
 
@@ -83,6 +87,18 @@ class Workload:
             is_lookup=self.is_lookup[steps],
         )
 
+    def only(self, is_kept: bytes | bytearray) -> "Workload":
+        """The steps for some of the entries."""
+        steps = bytes([is_kept[entry] for entry in self.entries])
+        return replace(
+            self,
+            entries=array("I", compress(self.entries, steps)),
+            sizes=array("d", compress(self.sizes, steps)),
+            times=array("d", compress(self.times, steps)),
+            ttls=array("d", compress(self.ttls, steps)),
+            is_lookup=bytearray(compress(self.is_lookup, steps)),
+        )
+
     def _position(self, lookups: int) -> int:
         return next(islice(compress(count(), self.is_lookup), lookups, None), len(self.entries))
 
@@ -107,7 +123,7 @@ def load(events: Iterable[Event | Request], *, sizes: bool, ttl: float | None = 
 
 def with_flood(calm: Workload, kind: str, maxsize: int, seed: int, start: int) -> Workload:
     """The flood's entries have the trace's mean size, and the lifetime of its latest entry."""
-    flood_size = max(1, round(sum(calm.sizes) / len(calm.sizes))) if calm.sizes else 1
+    flood_size = max(1, round(calm.mean_size))
     names = (FLOOD_TENANT if number == 1 else f"{FLOOD_TENANT}-{number}" for number in count(1))
     name = next(name for name in names if name not in calm.tenants)
     flooded = Workload(calm.has_sizes, [*calm.tenants, name], flood_start=start)

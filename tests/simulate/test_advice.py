@@ -5,7 +5,7 @@ from pathlib import Path
 import pytest
 
 from fairshare_cache import ReservedCache
-from fairshare_cache.simulate import flooded, read_trace
+from fairshare_cache.simulate import _advice, flooded, read_trace
 from fairshare_cache.simulate._advice import Trial
 
 
@@ -90,3 +90,44 @@ def test_a_short_trace_gets_no_verdict_and_json_keeps_its_released_keys(run):
     }
     plan = json.loads(run("plan t.csv --maxsize 5 --json").out)
     assert plan | released == plan and plan["trial"] is None
+
+
+@pytest.fixture
+def both_plans(run, monkeypatch):
+    """From a sample and from all keys, with a trace of 6,000 requests counting as long."""
+    monkeypatch.setattr(_advice, "_LEAST_SAMPLED_REQUESTS", 1_500)
+    monkeypatch.setattr(_advice, "_LEAST_SAMPLED_ENTRIES", 25)
+    return lambda options: [
+        json.loads(run(f"plan t.csv --json {options} {keys}").out) for keys in ("", "--all-keys")
+    ]
+
+
+def replayed(plan):
+    trial = plan["trial"]
+    return [
+        *(row["hit_ratio"] for row in plan["sizes"]),
+        *trial["default"].values(),
+        *trial["planned"].values(),
+    ]
+
+
+def test_a_long_trace_is_sampled_and_gets_the_same_advice(run, both_plans):
+    draw = random.Random(0)
+    write_trace(
+        (tenant := draw.choice("ab"), draw.randrange(80 if tenant == "a" else 240)) for _ in range(6_000)
+    )
+    sampled, exact = both_plans("--maxsize 320")
+    assert (sampled["sampled"], exact["sampled"]) == (True, False)
+    assert all(sampled[part] == exact[part] for part in ("reserves", "suggested_maxsize", "tenants"))
+    assert sampled["trial"]["plan_is_better"] and exact["trial"]["plan_is_better"]
+    assert (
+        replayed(sampled) != replayed(exact) == pytest.approx(replayed(sampled), abs=0.06)
+    )  # the samples are tiny
+    assert "--all-keys" in run("plan t.csv --maxsize 320").out
+
+
+def test_one_entry_with_most_of_the_misses_does_not_mislead_a_sample(both_plans):
+    rows = (f"a,{time % 30 and 'hot'},{time}\n" for time in range(6_000))
+    Path("t.csv").write_text("tenant,key,time\n" + "".join(rows))
+    sampled, exact = both_plans("--maxsize 400 --ttl 2.5")
+    assert sampled["sampled"] and replayed(sampled) == pytest.approx(replayed(exact), abs=0.01)

@@ -1,3 +1,4 @@
+import functools
 import json
 import random
 import tracemalloc
@@ -36,6 +37,16 @@ def test_a_curve_equals_an_lru_of_every_size(seed, largest_size):
             hits += key in lru
             lru[key] = size
         assert curve.hit_ratio(room) == hits / 1_000
+
+
+def test_a_curve_is_exact_over_thousands_of_entries():
+    draw = random.Random(0)
+    keys = [draw.randrange(2_000) for _ in range(10_000)]
+    curve = make_plan([Request("a", key) for key in keys], 2_000).curves["a"]
+    for room in 33, 1_025, 1_900:
+        lru = functools.lru_cache(room)(abs)
+        list(map(lru, keys))
+        assert curve.hit_ratio(room) == lru.cache_info().hits / 10_000
 
 
 def test_large_distances_are_rounded_up_a_little():
