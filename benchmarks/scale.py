@@ -17,7 +17,7 @@ import tracemalloc
 import cachetools
 from harness import BUILD, OURS, race, ratio, verdict
 
-from fairshare_cache import ReservedCache
+from fairshare_cache import ReservedCache, reserved_cache
 
 LRU = "cachetools.LRUCache"
 MAPPINGS = {OURS: ReservedCache, LRU: cachetools.LRUCache}
@@ -145,6 +145,39 @@ def equal_share():
         print(verdict(cost, 3))
 
 
+def batches():
+    def load(org, ids):
+        return dict.fromkeys(ids, 0)
+
+    print("A warm batch of 100, against 100 single hits")
+    many, one = (
+        reserved_cache(tenant="org", batch="ids")(load),
+        reserved_cache(tenant="org")(lambda org, each: 0),
+    )
+    ids = list(range(100))
+    contenders = {
+        OURS: lambda: [many("a", ids) for _ in range(200)],
+        "single": lambda: [[one("a", each) for each in ids] for _ in range(200)],
+    }
+    measured = ratio(race(contenders, 200, 15), "single")
+    print(f"  {measured:5.2f} x  {verdict(measured, 1.5)}")
+
+    print("A cold batch, for each item")
+    for size in 1000, 10_000, 100_000:
+        cold = reserved_cache(size, tenant="org", batch="ids")(load)
+        times = race(
+            {OURS: lambda cold=cold, size=size: (cold.cache_clear(), cold("a", range(size)))}, size, 5
+        )
+        cold.cache_clear()
+        tracemalloc.start()
+        cold("a", range(size))
+        peak = tracemalloc.get_traced_memory()[1] / size
+        tracemalloc.stop()
+        print(
+            f"  {size:7,} items: {statistics.median(times[OURS]):6,.0f} ns, and {peak:.0f} bytes at the peak"
+        )
+
+
 def slowest():
     """Timed in processor time, so that a pause of the whole process does not count."""
     print("The slowest lookups and stores, with one tenant per key in 200,000 entries and no collector")
@@ -188,7 +221,7 @@ def import_time():
 
 
 def main() -> None:
-    parts = [memory, tenant_per_key, growth, equal_share, slowest, import_time]
+    parts = [memory, tenant_per_key, growth, equal_share, batches, slowest, import_time]
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--only", nargs="+", choices=[part.__name__ for part in parts])
     only = parser.parse_args().only

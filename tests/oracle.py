@@ -7,6 +7,7 @@ was read before that. Each worker's choices are seeded, though their interleavin
 import contextlib
 import itertools
 import logging
+import math
 import multiprocessing
 import random
 import time
@@ -38,8 +39,8 @@ class Service:
         self.database, self.cache = database, cache
         self._fails = itertools.cycle([False] * 9 + [True])
 
-        def cached(function):
-            tags = {"tags": lambda key: [f"{function.__name__}:{key}"]}
+        def cached(function, **more):
+            tags = more | {"tags": lambda key: [f"{function.__name__}:{key}"]}
             return reserved_cache(cache=cache, tenant="org", name=function.__name__, **tags, **options)(
                 function
             )
@@ -61,7 +62,13 @@ class Service:
         def page(org, key):
             return "page", *plain(org, key)[1:]
 
-        self.functions = {"plain": plain, "awaited": awaited, "page": page}
+        def many(org, key):
+            versions = [database.written[ROWS.index((org, each))] for each in key]
+            time.sleep(0.0002)
+            self._result("many", org, None, math.inf)
+            return {each: ("many", org, each, version) for each, version in zip(key, versions, strict=True)}
+
+        self.functions = {"many": cached(many, batch="key"), "plain": plain, "awaited": awaited, "page": page}
 
     def _result(self, *result):
         if next(self._fails):
@@ -75,7 +82,7 @@ class Service:
         for name, function in self.functions.items():
             choice = rng.random()
             if choice < 0.7:
-                function.cache_invalidate(org, key)
+                function.cache_invalidate(org, [key] if name == "many" else key)
             elif choice < 0.9:
                 self.cache.for_tenant(org).invalidate_tag(f"{name}:{key}")
             elif choice < 0.95:
@@ -106,9 +113,23 @@ class Service:
 
     def thread(self, rng, count, seen):
         for org, key in self.requests(rng, count):
-            name = rng.choice(["plain", "plain", "page"])
+            name = rng.choice(["plain", "plain", "page", "many"])
+            if name == "many":
+                self.batch(org, rng.sample(KEYS, 3), seen)
+                continue
             with self.checked(name, org, key, seen) as note:
                 note(self.functions[name](org, key))
+
+    def batch(self, org, keys, seen):
+        seen["batches"] += 1
+        with contextlib.ExitStack() as stack:
+            notes = {key: stack.enter_context(self.checked("many", org, key, seen)) for key in keys}
+            try:
+                found = self.functions["many"](org, keys)
+            except LookupError as error:
+                found = {key: (*error.args[:2], key, math.inf) for key in keys}
+            for key, note in notes.items():
+                note(found[key])
 
     async def task(self, rng, count, seen):
         for org, key in self.requests(rng, count):

@@ -3,7 +3,7 @@ cimport cython
 
 @cython.trashcan(True)
 cdef class Ticket:
-    cdef public object call, key, pin, tags, status, value, lease, old_until, outcome, result, listed, flight, news
+    cdef public object call, key, pin, tags, status, value, lease, old_until, outcome, result, listed, flight, news, item
     cdef public bint refreshes, runs_elsewhere, only_looks, has_queued, is_counted, takes_over
     cdef public Py_ssize_t waiters
 

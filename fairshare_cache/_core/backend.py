@@ -30,6 +30,9 @@ StandIn: TypeAlias = Callable[[Any], object]
 
 TAKEOVER_AFTER: Final = 60.0
 
+LEFT_OUT: Final = object()
+"""The value of an item for which the body of a batch returned none."""
+
 
 class UnstableKeyError(TypeError):
     """Part of a key would mean nothing to another process."""
@@ -90,6 +93,7 @@ class Ticket:
             "flight",
             "has_queued",
             "is_counted",
+            "item",
             "key",
             "lease",
             "listed",
@@ -129,6 +133,7 @@ class Ticket:
         self.flight: Any = None
         self.news: Any = None
         self.takes_over = False
+        self.item: Any = None  # of a batch
 
 
 class Driver(Protocol):
@@ -194,7 +199,7 @@ class Entries:
         raise NotImplementedError
 
     def hit_code(self) -> Code:
-        """Lines that make `$key` hashable with `$freeze`, and may return its value."""
+        """Lines that make `$key` hashable with `$freeze`. Any of them may be a `return` of its value."""
         raise NotImplementedError
 
     def instance_code(self) -> Code:
@@ -205,8 +210,8 @@ class Entries:
         """The classes that a class method may have been called on."""
         raise NotImplementedError
 
-    def invalidate(self, key: Key) -> Pending[bool]:
-        """Remove an entry and void any lease on it. Return whether there was one."""
+    def invalidate(self, keys: list[Key]) -> Pending[bool]:
+        """Remove the entries and void any leases on them. Return whether there was an entry."""
         raise NotImplementedError
 
     def clear(self, tenant: Hashable) -> Pending[None]:

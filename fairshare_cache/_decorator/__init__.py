@@ -19,7 +19,7 @@ from .._core.tags import checked_tags
 from .._core.view import ViewKeys
 from .._loading.semaphore import FairSemaphore
 from .._local.cache import ReservedCache
-from .calls import Fixed, KeyOptions
+from .call_keys import Fixed, KeyOptions
 from .decorate import Decorator
 from .interface import (
     CachedClassMethod,
@@ -61,6 +61,7 @@ def reserved_cache(
     cache: Backend | None = None,
     ignore: Iterable[str] = (),
     key: Callable[..., object] | None = None,
+    batch: str | None = None,
     ttl: Lifetime = None,
     store_if: Callable[[Any], object] | None = None,
     name: str | None = None,
@@ -91,6 +92,7 @@ def reserved_cache(
     cache: Any = None,
     ignore: Iterable[str] = (),
     key: Callable[..., object] | None = None,
+    batch: str | None = None,
     ttl: Lifetime = None,
     store_if: Callable[[Any], object] | None = None,
     name: str | None = None,
@@ -122,6 +124,8 @@ def reserved_cache(
         cache: A cache, or a view of one, to share between functions or, on Redis, between processes.
         ignore: Parameters to leave out of the key.
         key: A function of the call's arguments that makes the key. The tenant is added to it.
+        batch: A parameter that takes an iterable of items, each of which has its own entry. The body gets a
+            list of those that are missing, and returns a mapping from item to value.
         ttl: A lifetime in seconds, a `timedelta`, or a function of `(key, value)` that returns one or None.
         store_if: A test on the result. One that fails it is returned but not stored.
         name: The function's identity on a shared server, by default its module and qualified name.
@@ -167,6 +171,8 @@ def reserved_cache(
     if ignored and key is not None:
         raise TypeError("give ignore= or key=, not both: key= already decides what is in the key")
     _check_typed(typed)
+    if batch is not None and not isinstance(batch, str):
+        raise TypeError(f"batch must be the name of a parameter, not {batch!r}")
     if name is not None and not (isinstance(name, str) and name):
         raise TypeError(f"name must be a non-empty string, not {name!r}")
     for option, value in {"key": key, "store_if": store_if, "tenant_of": tenant_of}.items():
@@ -177,7 +183,9 @@ def reserved_cache(
     else:
         tags = checked_tags(() if tags is None else tags)
 
-    keys = KeyOptions(_tenant_source(tenant, cache, tenant_of), tenant_of, ignored, key, bool(typed), tags)
+    keys = KeyOptions(
+        _tenant_source(tenant, cache, tenant_of), tenant_of, ignored, key, bool(typed), tags, batch
+    )
     loads = checked_load_options(
         ttl,
         store_if,

@@ -1,23 +1,25 @@
 """The methods of a decorated function: `cache_clear` and the like."""
 
+import contextlib
 import math
 from collections.abc import Callable, Hashable
 from typing import Any
 
-from .._core.backend import Entries, Steps, UnstableKeyError
+from .._core.backend import Entries, UnstableKeyError
 from .._core.keys import settled
 from .._core.mapping import UNSET
 from .._core.subclasses import UnkeyableError
 from .._core.tenancy import required_tenant
 from .._loading.steps import run, run_async
-from .calls import Calls
+from .call_keys import CallKeys
 from .interface import CacheInfo, CacheParameters
+from .portability import is_within
 
 
 class Controls:
-    def __init__(self, calls: Calls, entries: Entries, typed: bool) -> None:
-        self._calls = calls
-        self._target = calls.target
+    def __init__(self, keys: CallKeys, entries: Entries, typed: bool) -> None:
+        self._keys = keys
+        self._target = keys.target
         self._entries = entries
         self._driver = entries.driver
         self._typed = typed
@@ -42,7 +44,10 @@ class Controls:
         return {"maxsize": self.cache_info().maxsize, "typed": self._typed}
 
     def cache_invalidate(self, /, *args: Any, **kwargs: Any) -> bool:
-        """Forget one call, and return whether it was cached. A load of it in flight will not be stored."""
+        """Forget one call, or each item of a batch, and return whether any was cached.
+
+        A load of it in flight will not be stored.
+        """
         self._require_synchronous("cache_invalidate", "cache_ainvalidate")
         return bool(self._answer(self._invalidate(args, kwargs)))
 
@@ -60,20 +65,20 @@ class Controls:
         await self._answer_async(self._clear(tenant))
 
     def _invalidate(self, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
+        keys = []
         try:
-            return self._invalidate_key(settled(self._calls.key_of(*args, **kwargs)))
-        except UnkeyableError:  # such a call is never cached
-            return False if self._driver is None else _not_cached()
-        except RecursionError as error:  # it may have been, from a shallower stack
-            raise TypeError(f"{self._calls.why_unkeyable(error, args, kwargs)}. Use cache_clear") from None
-
-    def _invalidate_key(self, key: tuple[Any, ...]) -> Any:
-        if key[0] is None:
-            raise self._calls.no_tenant()
-        try:
-            return self._entries.invalidate(key)
+            with contextlib.suppress(UnkeyableError):  # such a call is never cached
+                keys = list(
+                    map(settled, self._keys.keys_of(args, self._keys.with_ignored(args, kwargs)).values())
+                )
+            if any(key[0] is None for key in keys):
+                raise self._keys.no_tenant()
+            return self._entries.invalidate(keys)
         except UnstableKeyError as error:
-            raise self._calls.unstable(key, error) from None
+            culprit = next((key for key in keys if is_within(error.part, key)), keys[0])
+            raise self._keys.unstable(culprit, error) from None
+        except RecursionError as error:  # it may have been cached, from a shallower stack
+            raise TypeError(f"{self._keys.why_unkeyable(error, args, kwargs)}. Use cache_clear") from None
 
     def _clear(self, tenant: Hashable) -> Any:
         if tenant is not UNSET:
@@ -91,8 +96,3 @@ class Controls:
             raise TypeError(
                 f"{method} cannot await an async cache; write `await {self._target.title}.{twin}()`"
             )
-
-
-def _not_cached() -> Steps[bool]:
-    yield from ()
-    return False

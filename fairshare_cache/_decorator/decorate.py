@@ -10,7 +10,7 @@ from typing import Any
 
 from .._core.backend import Entries, Function
 from .._loading.semaphore import FairSemaphore
-from .calls import Calls, KeyOptions
+from .call_keys import CallKeys, KeyOptions
 from .controls import Controls
 from .methods import ClassMethod, Method, invalidate_for_every_class
 from .options import LoadOptions
@@ -64,16 +64,16 @@ class Decorator:
                 "Give it a synchronous cache opened on the same name"
             )
         self.loads.check_against(entries.ttl)
-        calls = Calls(target, self.keys, entries.token, entries.instance_code() if is_method else None)
+        keys = CallKeys(target, self.keys, entries.token, entries.instance_code() if is_method else None)
         most = self.loads.max_loads
         semaphore = FairSemaphore(most) if isinstance(most, int) else most
-        wrapper: Any = make_wrapper(calls, entries, self.loads, semaphore, classes)
+        wrapper: Any = make_wrapper(keys, entries, self.loads, semaphore, classes)
 
         # The attributes of a class or a callable object are its state, and not for copying.
         updated = functools.WRAPPER_UPDATES if isinstance(target.function, FunctionType) else ()
         functools.update_wrapper(wrapper, target.function, updated=updated)
         vars(wrapper).update(
-            Controls(calls, entries, self.keys.typed).methods(), cache=cache, semaphore=semaphore
+            Controls(keys, entries, self.keys.typed).methods(), cache=cache, semaphore=semaphore
         )
         return wrapper, entries
 
@@ -86,7 +86,7 @@ class Decorator:
             receiver=target.receiver,
             owns_cache=self.cache is None,
             signature=signature_of(
-                target, self.keys.tenant, self.keys.ignore, self.keys.key, self.keys.typed
+                target, self.keys.tenant, self.keys.ignore, self.keys.key, self.keys.typed, self.keys.batch
             ),
             stand_in=stand_in_for(target),
             version=self.loads.version,

@@ -33,7 +33,12 @@ def stand_in_for(target: Target) -> StandIn:
 
 
 def signature_of(
-    target: Target, tenant: object, ignore: tuple[str, ...], key: Callable[..., object] | None, typed: bool
+    target: Target,
+    tenant: object,
+    ignore: tuple[str, ...],
+    key: Callable[..., object] | None,
+    typed: bool,
+    batch: str | None,
 ) -> str:
     """Say what the parts of a key mean. If two deploys differ in this, equal keys may be different calls."""
     parameters = [_spelling(each) for each in target.parameters if each.name not in ignore]
@@ -44,6 +49,8 @@ def signature_of(
         words.append(f"key=({', '.join(stars(each) + each.name for each in parameters_of(key) or ())})")
     if typed:
         words.append("typed")
+    if batch is not None:
+        words.append(f"batch={batch}")
     return " ".join(words)
 
 
@@ -81,9 +88,13 @@ def unstable_argument(title: str, parts: Iterable[tuple[str, Any]], error: Unsta
 def holder_of(part: object, arguments: Iterable[tuple[str, Any]]) -> str:
     """Say which of the labelled arguments holds a part."""
     for label, argument in arguments:
-        if label and any(each is part or type(each) is part for each, _ in _within(argument)):
+        if label and is_within(part, argument):
             return f"the argument {label}"
     return "its arguments"
+
+
+def is_within(part: object, value: object) -> bool:
+    return any(each is part or type(each) is part for each, _ in _within(value))
 
 
 def deeply_nested(arguments: Iterable[Any]) -> object:

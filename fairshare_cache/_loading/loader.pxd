@@ -12,7 +12,7 @@ cdef dict listed
 @cython.final
 cdef class Loader:
     cdef public object background
-    cdef object _title, _driver, _store_if, _keys, _slots
+    cdef object _title, _driver, _store_if, _keys, _slots, _values_for
     cdef Entries _entries
     cdef bint _is_async, _check_results, _takes_short_way
 

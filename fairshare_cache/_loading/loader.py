@@ -14,6 +14,7 @@ from .._core.backend import (
     FAIL,
     HIT,
     LEAD,
+    LEFT_OUT,
     NEW,
     PUT_OFF,
     RELEASE,
@@ -52,15 +53,15 @@ RUN: Final = """\
             {await_}$loader.{carry_out}($call)
         while $call.running:
             $value = {await_}{body}
-            if $loader.keep($call, $value):
+            if $loader.{keep}($call, $value):
                 {await_}$loader.{carry_out}($call)
-        return $loader.result($call)
+        return {result}
     except $BaseException:
         if $loader.abandon($call):
             {await_}$loader.{carry_out}($call)
         if not $loader.serves_old($call):
             raise
-        return $loader.result($call)
+        return {result}
     finally:
         $call.tickets = None
 """
@@ -87,7 +88,9 @@ class Loader:
         store_if: Callable[[Any], object] | None,
         check_results: bool,
         slots: Slots | None,
+        values_for: Callable[[list[Any], Any], list[Any]] | None,
     ) -> None:
+        """`values_for` is given for a batch, and finds its items' values in what the body returned."""
         self.background: Any = None  # what takes its refreshes, if callers do not run them
         self._entries = entries
         self._driver = entries.driver
@@ -97,11 +100,22 @@ class Loader:
         self._check_results = check_results
         self._keys = keys
         self._slots = slots
-        self._takes_short_way = entries.driver is None and slots is None
+        self._values_for = values_for
+        self._takes_short_way = entries.driver is None and slots is None and values_for is None
 
     def begin(self, key: Key, tags: tuple[str, ...]) -> Call:
         call = Call(running_loop() if self._is_async else None)
         call.tickets = [self._ticket(call, key, tags)]
+        return call
+
+    def begin_batch(self, missing: list[tuple[Any, Key, tuple[str, ...]]]) -> Call:
+        """`missing` has each item with its key and tags."""
+        call, tickets = Call(running_loop() if self._is_async else None), []
+        for item, key, tags in missing:
+            ticket = self._ticket(call, key, tags)
+            ticket.item = item if type(item) in STEADY_TYPES else settled(item)
+            tickets.append(ticket)
+        call.tickets = tickets
         return call
 
     def claim(self, call: Call) -> bool:
@@ -129,6 +143,19 @@ class Loader:
             self._land(ticket, value)
             return False
         call.steps = self._keeping(call, tickets, [value])
+        return True
+
+    def keep_batch(self, call: Call, returned: Any) -> bool:
+        call.leave_body()
+        tickets = [ticket for ticket in self._unfinished(call) if ticket.status is not WAIT]
+        values_for: Any = self._values_for
+        values = values_for([ticket.item for ticket in tickets], returned)
+        for ticket, value in zip(tickets, values, strict=True):
+            if value is LEFT_OUT:
+                ticket.outcome = DISCARD
+            else:
+                self._judge(ticket, value)
+        call.steps = self._keeping(call, tickets, values)
         return True
 
     def result(self, call: Call) -> Any:

@@ -207,8 +207,8 @@ class LocalEntries(Entries):
         deadline = ticket.old_until
         return deadline is None or bool(self.store.timer() < deadline)
 
-    def invalidate(self, key: Key) -> bool:
-        return removal.take(self.store, key) is not None
+    def invalidate(self, keys: list[Key]) -> bool:
+        return len([key for key in keys if removal.take(self.store, key) is not None]) > 0
 
     def clear(self, tenant: Hashable) -> None:
         self.store.expire()

@@ -475,6 +475,10 @@ def _new_lock() -> QuickLock:
 _all_stores: weakref.WeakSet[Store] = weakref.WeakSet()
 
 
+def all_stores() -> list[Store]:
+    return list(_all_stores)
+
+
 @after_fork
 def _start_afresh() -> None:
     """Only the forking thread lives on in the child, so the others' locks and loads would never end."""

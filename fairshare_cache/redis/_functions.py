@@ -35,6 +35,7 @@ from .._core.errors import NoRoomError
 from .._core.keys import settled
 from .._core.lifetimes import applying_lifetime
 from .._core.mapping import UNSET
+from .._core.subclasses import UnkeyableError
 from ._bulk import Bulk
 from ._encoding import FunctionName, encode
 from ._health import NotTriedError
@@ -169,8 +170,12 @@ class RedisEntries(Entries):
             classes += [child for child in children if "<" not in child.__qualname__]
         return list(dict.fromkeys(classes))
 
-    def invalidate(self, key: Key) -> Steps[bool]:
-        return self._take(self._address(key))  # outside the steps, so that a bad key raises at once
+    def invalidate(self, keys: list[Key]) -> Steps[bool]:
+        addresses = []  # found outside the steps, so that a bad key raises at once
+        for key in keys:
+            with contextlib.suppress(UnkeyableError):  # such a call is never cached
+                addresses.append(self._address(key))
+        return self._take(addresses)
 
     def clear(self, tenant: Hashable) -> Steps[None]:
         self._entries_by_shard = yield from Bulk(self._table).clear(tenant, self._digest)
@@ -204,9 +209,12 @@ class RedisEntries(Entries):
             f"nothing to another process. Give key=, or ignore=[{self._function.receiver!r}] if all are alike"
         )
 
-    def _take(self, address: Address) -> Steps[bool]:
-        found, _, self._entries_by_shard[address.shard] = yield from self._table.take(address)
-        return bool(found == b"present")
+    def _take(self, addresses: list[Address]) -> Steps[bool]:
+        was_present = False
+        for address in addresses:
+            found, _, self._entries_by_shard[address.shard] = yield from self._table.take(address)
+            was_present |= found == b"present"
+        return was_present
 
     def _ask_to_run(self, ticket: RedisTicket, operation: str, *arguments: bytes) -> Steps[Any]:
         address, seconds = ticket.address, self._leases.argument

@@ -329,3 +329,18 @@ def test_errors_and_tracebacks_read_well():
     assert [frame.name for frame in frames] == ["divide", "divide"]
     assert frames[0].line == "value = body(a, b)"
     assert caught.value.__context__ is None
+
+
+def test_an_ignored_argument_may_be_left_out_of_an_invalidation(cached):
+    load = cached(lambda connection, org, key, *, log: key, tenant="org", ignore=["connection", "log"])
+    for arguments in [], [None]:
+        load(object(), "a", 1, log=print)
+        assert load.cache_invalidate(*arguments, org="a", key=1)
+    with pytest.raises(TypeError, match="missing 1 required positional argument: 'key'"):
+        load.cache_invalidate("a", 1)
+
+
+def test_unless_the_tenant_comes_from_it(cached):
+    load = cached(lambda request, key: key, tenant=lambda request: request or "public", ignore=["request"])
+    with pytest.raises(TypeError, match="missing 1 required positional argument: 'request'"):
+        load.cache_invalidate(key=1)

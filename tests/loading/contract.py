@@ -109,6 +109,8 @@ class Loading:
         assert (first, sorted(others), source()) == (rows, [2, 3], 4)
 
     def test_one_frame_stands_between_the_caller_and_the_body(self, world):
+        if world.is_batched:
+            pytest.skip("the test's own frames would stand there")
         source = world.source()
 
         def caller():
@@ -366,6 +368,8 @@ class Refreshing:
         assert source("d", 0) == 21
 
     def test_an_argument_changed_meanwhile_spoils_nobodys_entry(self, world, caplog):
+        if world.is_batched:
+            pytest.skip("an item must be hashable")
         options = {"refresh_after": 60, "background": True, "key": lambda key: tuple(key)}
         source, argument = world.source(**options), deque([1])  # which is not copied, as a list would be
         source("a", argument)

@@ -33,7 +33,7 @@ def test_no_stale_or_foreign_value_is_ever_returned(options):
 
     counts = {name: sum(function.cache_info()[:2]) for name, function in service.functions.items()}
     stats = cache.stats()
-    assert seen["plain"] + seen["page"] == 4000
+    assert seen["plain"] + seen["page"] + seen["batches"] == 4000
     if COUNTS_ARE_EXACT:
         assert counts["page"] == seen["page"]
         assert seen["awaited"] <= counts["awaited"] <= seen["awaited"] + seen["cancelled"]

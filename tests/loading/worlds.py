@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import inspect
 import threading
 from concurrent.futures import Future
 from contextvars import copy_context
@@ -29,7 +30,8 @@ def eventually(condition):
 class World:
     """`new_cache(clock, **options)` gives the cache. On Redis each is a new handle, as in another process."""
 
-    def __init__(self, portal, new_cache, advance_server):
+    def __init__(self, portal, new_cache, advance_server, is_batched):
+        self.is_batched = is_batched  # whether each call of a source is a batch of one
         self.portal = portal
         self.clock = Clock()
         self.new_cache = functools.partial(new_cache, self.clock)
@@ -67,8 +69,9 @@ class World:
 
 @contextlib.contextmanager
 def open_world(monkeypatch, scheduler, new_cache, advance_server=lambda seconds: None):
+    scheduler, is_batched, _ = scheduler.partition(", batched")
     with contextlib.nullcontext() if scheduler == "threads" else start_blocking_portal(scheduler) as portal:
-        world = World(portal, new_cache, advance_server)
+        world = World(portal, new_cache, advance_server, bool(is_batched))
         loads.use_clock(monkeypatch, world.clock)
         try:
             yield world
@@ -85,12 +88,12 @@ class Run:
     """One run of a body. Unless the test says otherwise, it returns its number."""
 
     def __init__(self, number):
-        self.number = number
+        self.number = self.usual = number
         self.outcome = Future()
 
     def finish(self, *value):
         if not self.outcome.done():
-            self.outcome.set_result(value[0] if value else self.number)
+            self.outcome.set_result(value[0] if value else self.usual)
 
     def fail(self, error):
         self.outcome.set_exception(error)
@@ -127,7 +130,8 @@ class Source:
         self._lock = lock
         self.cache = options.pop("cache") if "cache" in options else world.new_cache()
         options = {"tenant": "org", "name": "load", "takeover_after": 1000} | options
-        self.load = reserved_cache(cache=self.cache, **options)(load if world.portal is None else load_async)
+        decorate = _as_batch_of_one if world.is_batched else reserved_cache
+        self.load = decorate(cache=self.cache, **options)(load if world.portal is None else load_async)
 
     def __call__(self, org="a", key="key"):
         return self.start(org, key).result(PATIENCE)
@@ -173,6 +177,30 @@ class Source:
 
     def waiters(self):
         return loads.waiters(self.load)
+
+
+def _as_batch_of_one(**options):
+    def decorate(body):
+        def many(org, key):
+            return {key[0]: body(org, key[0])}
+
+        async def many_async(org, key):
+            return {key[0]: await body(org, key[0])}
+
+        def one(org, key):
+            return batch(org, [key])[key]
+
+        async def one_async(org, key):
+            return (await batch(org, [key]))[key]
+
+        is_async = inspect.iscoroutinefunction(body)
+        batch = reserved_cache(batch="key", **options)(many_async if is_async else many)
+        single = functools.update_wrapper(one_async if is_async else one, batch)
+        single.cache_invalidate = lambda org, key: batch.cache_invalidate(org, [key])
+        single.cache_ainvalidate = lambda org, key: batch.cache_ainvalidate(org, [key])
+        return single
+
+    return decorate
 
 
 def results(*calls):

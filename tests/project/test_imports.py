@@ -11,7 +11,7 @@ TOOLS = {"__main__", "django", "prometheus", "simulate"}
 # A part may import those in later layers.
 LAYERS = [
     TOOLS,
-    {"__init__"},
+    {"__init__", "testing"},
     {"_decorator"},
     {"redis"},
     {"_local"},

@@ -4,6 +4,7 @@ import pytest
 
 from fairshare_cache.redis import AsyncRedisReservedCache, _functions
 
+from ..loading.batches import Batches, Rows, runs_of
 from ..loading.contract import INVALIDATIONS, Contract
 from ..loading.worlds import SCHEDULERS, eventually, open_world, results
 from ..support import PATIENCE
@@ -18,7 +19,7 @@ def world(request, monkeypatch, server, make, advance):
 
     def new_cache(clock, **options):
         options["lease"] = LEASE
-        if request.param != "async cache":
+        if "async cache" not in request.param:
             return make(**options)
         clients.append(server.async_client())
         return AsyncRedisReservedCache(clients[-1], "test", 100, secret=SECRET, timeout=30, **options)
@@ -33,6 +34,21 @@ def world(request, monkeypatch, server, make, advance):
 
 class TestOnRedis(Contract):
     pass
+
+
+@pytest.mark.parametrize("world", ["threads, batched"], indirect=True)
+class TestBatchesOfOneOnRedis(Contract):
+    pass
+
+
+@pytest.mark.parametrize("world", ["threads", "async cache"], indirect=True)
+class TestBatchesOnRedis(Batches):
+    def test_processes_whose_batches_overlap_load_each_item_once(self, world):
+        here, there = Rows(world), Rows(world)
+        there(9)
+        calls = here.lead(1, 2, 3), there.lead(4, 3, 2)
+        there.runs[1].finish(), here.runs[0].finish()
+        assert (runs_of(calls[1]), there.asked[1:]) == ([(4, 2), (3, 1), (2, 1)], [[4]])
 
 
 def test_a_load_serves_the_waiters_in_another_process(world):

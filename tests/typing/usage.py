@@ -30,6 +30,11 @@ async def fetch(user: int) -> list[str]:
     return []
 
 
+@reserved_cache(tenant="org_id", batch="ids", max_loads=4)
+def load_many(org_id: str, ids: list[int]) -> dict[int, str]:
+    return {}
+
+
 @reserved_cache
 def anything(*args: int, **kwargs: str) -> int:
     return 0
@@ -71,6 +76,7 @@ async def use(service: Service) -> None:
     assert_type(cache.set_many({("acme", 1): b""}, ttl=5), list[tuple[str, int]])
     assert_type(cache.for_tenant("acme").delete_many([1]), int)
 
+    assert_type(load_many("acme", [1]), dict[int, str])
     assert_type(bare(1), str)
     assert_type(anything(), int)
     assert_type(service.bare_method(), int)
@@ -117,6 +123,7 @@ async def misuse(service: Service) -> None:
     await load.cache_aclear()  # type: ignore
     await fetch()  # type: ignore
     service.method("1")  # type: ignore
+    load_many("acme", 1)  # type: ignore
     Service.class_method()  # type: ignore
     cache["acme", 1] = "text"  # type: ignore
     cache.set_many({("acme", 1): "text"})  # type: ignore

@@ -1,8 +1,10 @@
 """From a call to its key: `(tenant, [function], arguments...)`, following `tenant`, `ignore` and `key`."""
 
+import contextlib
 import functools
 import inspect
 import operator
+import re
 import textwrap
 from collections.abc import Callable, Hashable, Iterable
 from contextvars import ContextVar
@@ -16,6 +18,7 @@ from .._core.mapping import UNSET
 from .._core.subclasses import UnkeyableError, warn_once
 from .._core.tags import checked_tags
 from .._core.tenancy import SHARED, tenant_of_key
+from .batches import BatchParameter
 from .keys import Frozen, KeyFreezer, keyword_types, sorted_items, types_of
 from .portability import deeply_nested, holder_of, unstable_argument
 from .source import POSITIONAL, Source, as_tuple, stars
@@ -23,15 +26,31 @@ from .target import ANY_ARGUMENTS, Target, parameters_of
 
 _UNDECLARED: Final = Frozen("undeclared", None)
 
-# The body runs outside the handler, so that its own errors are not chained to ours.
-_OR_UNCACHED: Final = """\
+# A batch's keys are made one item at a time, with that item in the place of the list.
+_EACH_ITEM: Final = """\
+{tenant_lines}\
+    $found, $missing, $items_by_key = $distinct({name}), [], {{}}
+    for $item in $found:
+        {name} = $item
+{item_lines}\
+    return $found, $missing
+"""
+_MAKE_HASHABLE: Final = """\
     try:
-{keying}\
-    except $unkeyable as $error:
-        $warn_uncached($error, {packed})
-    else:
-{rest}\
-    return {await_}$body({arguments})
+        $hash($key)
+    except $TypeError:
+        $key = $freeze($key)
+"""
+_REFUSE_SAME_KEY: Final = """\
+    if $items_by_key.setdefault($key, $item) is not $item:
+        raise $same_key($items_by_key[$key], $item)
+"""
+_OR_SKIP_ITEM: Final = """\
+    try:
+{lines}\
+    except $UnkeyableError:
+        continue
+    $missing.append(($item, $key))
 """
 
 
@@ -50,9 +69,10 @@ class KeyOptions:
     key: Callable[..., object] | None
     typed: bool
     tags: tuple[str, ...] | Callable[..., object]
+    batch: str | None
 
 
-class Calls:
+class CallKeys:
     """Knows the key of each call to one function.
 
     `token` is put after the tenant, unless it is None. `identify` is given if the first argument is an
@@ -68,18 +88,21 @@ class Calls:
     ) -> None:
         self.target = target
         self.ignored = options.ignore
+        self.batch = None if options.batch is None else BatchParameter(target, options.batch)
         parameters = target.parameters
         if not target.signature_is_exact:  # another decorator may be the one that supplies a keyword argument
             parameters = [
                 _optional(each) if each.kind is Parameter.KEYWORD_ONLY else each for each in parameters
             ]
-        declared = _KeyRecipe(target.title, parameters, options, token, identify)
+        declared = _KeyRecipe(target.title, parameters, options, token, identify, self.batch)
         self.tenant_source = declared.tenant_source
         self._declared = declared
         self._has_custom_key = options.key is not None
         self._warned: set[str] = set()
         self._undeclared = None
-        if not target.signature_is_exact and not options.ignore and not isinstance(options.tenant, str):
+        if not (
+            target.signature_is_exact or options.ignore or options.batch or isinstance(options.tenant, str)
+        ):
             receiver = [Parameter("self", Parameter.POSITIONAL_ONLY)] if identify else []
             self._undeclared = _KeyRecipe(target.title, [*receiver, *ANY_ARGUMENTS], options, token, identify)
             self._accepts = declared.source.define("    pass\n")
@@ -104,16 +127,29 @@ class Calls:
         tags = "()" if self._declared.tags == "()" else "$tags_of(*args, **kwargs)"
         return source, "    $key = $key_of(*args, **kwargs)\n", tags
 
-    def or_uncached(self, source: Source, keying: str, rest: str) -> str:
-        """Join a wrapper's lines, so that a call for which `keying` can make no key only runs `$body`."""
-        source.provide(unkeyable=(UnkeyableError, RecursionError), warn_uncached=self._warn_uncached)
-        return _OR_UNCACHED.format(
-            keying=textwrap.indent(keying, "    "),
-            rest=textwrap.indent(rest, "    "),
-            packed=source.packed(),
-            await_="await " if self.target.is_async else "",
-            arguments=source.arguments(),
-        )
+    def keys_of(self, args: tuple[Any, ...], kwargs: dict[str, Any]) -> dict[Any, Key]:
+        """The key of each item of a batch that has one, or else the call's, under None."""
+        if self.batch is None:
+            return {None: self.key_of(*args, **kwargs)}
+        args, kwargs = self.batch.listed(args, kwargs)
+        return dict(self._declared.keys_of_items(*args, **kwargs)[1])
+
+    def batch_look_up(self, hit: Code) -> Callable[..., Any]:
+        """A function of the call. It returns the hits by item, and each other item with its key and tags."""
+        return self._declared.look_up_items(hit)
+
+    def with_ignored(self, args: tuple[Any, ...], kwargs: dict[str, Any]) -> dict[str, Any]:
+        """The keywords, with a stand-in for each ignored argument that was left out and is not needed."""
+        unused = [name for name in self.ignored if not self._declared.tenant_needs(name)]
+        later = [each for each in self.target.parameters if each.kind in POSITIONAL][len(args) :]
+        later += [each for each in self.target.parameters if each.kind is Parameter.KEYWORD_ONLY]
+        by_name = [each.name for each in later if each.kind is not Parameter.POSITIONAL_ONLY]
+        return dict.fromkeys([name for name in by_name if name in unused]) | kwargs
+
+    def check_tenant(self, args: tuple[Any, ...], kwargs: dict[str, Any]) -> None:
+        with contextlib.suppress(UnkeyableError, RecursionError):
+            if any(key[0] is None for key in self.keys_of(args, kwargs).values()):
+                raise self.no_tenant()
 
     def why_unkeyable(self, error: Exception, args: tuple[Any, ...], kwargs: dict[str, Any]) -> str:
         """Raise the error again if it is a `RecursionError` that no argument accounts for."""
@@ -130,7 +166,7 @@ class Calls:
                 raise error
         return f"{self.target.title} cannot be cached on {holder_of(part, given)}: {cause}"
 
-    def _warn_uncached(self, error: Exception, args: tuple[Any, ...], kwargs: dict[str, Any]) -> None:
+    def warn_uncached(self, error: Exception, args: tuple[Any, ...], kwargs: dict[str, Any]) -> None:
         warn_once(
             self._warned,
             f"{self.why_unkeyable(error, args, kwargs)}. Such calls run uncached. "
@@ -167,7 +203,10 @@ class _KeyRecipe:
         options: KeyOptions,
         token: Hashable,
         identify: Code | None,
+        batch: BatchParameter | None = None,
     ) -> None:
+        self._batch = batch
+        self._has_custom_key = options.key is not None
         self.source = Source(parameters, title)
         self.title = title
         self.lines = ""
@@ -182,25 +221,64 @@ class _KeyRecipe:
             self._add_custom_key(options.key, options.typed)
         else:
             self._add_parameters(options, identify)
-        tenant = self._tenant(options)
-        self.lines += f"    $key = {as_tuple([tenant, *(part[0] for part in self._parts)])}\n"
+        custom_key_lines, self.lines = self.lines, ""
+        self._tenant_expression = self._tenant(options)
+        self._tenant_lines = self.lines
+        key_line = f"    $key = {as_tuple([self._tenant_expression, *(part[0] for part in self._parts)])}\n"
+        self._item_lines = custom_key_lines + key_line
+        self.lines = custom_key_lines + self._tenant_lines + key_line
+        if batch is not None:
+            self._check_batch(
+                batch.name, options, is_receiver=identify is not None and parameters[0].name == batch.name
+            )
+            self.source.provide(
+                distinct=batch.distinct, same_key=batch.same_key, UnkeyableError=UnkeyableError
+            )
         self.labels, defaults = [part[1] for part in self._parts], [part[2] for part in self._parts]
         self.source.provide(
             freeze=KeyFreezer(title, self.labels, defaults, options.typed), hash=hash, TypeError=TypeError
         )
-        self.key_of: Callable[..., Key] = self.source.define(
-            f"{self.lines}"
-            "    try:\n"
-            "        $hash($key)\n"
-            "    except $TypeError:\n"
-            "        return $freeze($key)\n"
-            "    return $key\n"
-        )
+        self.key_of: Callable[..., Key] = self.source.define(f"{self.lines}{_MAKE_HASHABLE}    return $key\n")
         self.tags = self._tags(options.tags)
 
     @functools.cached_property
     def tags_of(self) -> Callable[..., tuple[str, ...]]:
         return self.source.define(f"    return {self.tags}\n")
+
+    @functools.cached_property
+    def keys_of_items(self) -> Callable[..., Any]:
+        return self._for_each_item(_OR_SKIP_ITEM.format(lines=_indented(self._item_lines + _MAKE_HASHABLE)))
+
+    def look_up_items(self, hit: Code) -> Callable[..., Any]:
+        self.source.provide(**hit[1])
+        check = _MAKE_HASHABLE + _REFUSE_SAME_KEY if self._has_custom_key else ""
+        lines = re.sub(r"(?m)^( +)return (.+)$", r"\1$found[$item] = \2\n\1continue", hit[0])
+        return self._for_each_item(
+            f"{self._item_lines}{check}{lines}    $missing.append(($item, $key, {self.tags}))\n"
+        )
+
+    def tenant_needs(self, name: str) -> bool:
+        return _mentions(self._tenant_lines + self._tenant_expression, name)
+
+    def _for_each_item(self, lines: str) -> Callable[..., Any]:
+        assert self._batch is not None
+        text = _EACH_ITEM.format(
+            tenant_lines=self._tenant_lines, name=self._batch.name, item_lines=_indented(lines)
+        )
+        return self.source.define(text)
+
+    def _check_batch(self, name: str, options: KeyOptions, is_receiver: bool) -> None:
+        if name in options.ignore:
+            problem = "cannot be ignored"
+        elif isinstance(options.tenant, str) and options.tenant.partition(".")[0] == name:
+            problem = "cannot be the tenant"
+        elif is_receiver:
+            problem = "cannot be the method's instance"
+        elif options.key is not None and not _mentions(self._arguments_for(options.key, "key"), name):
+            problem = "must be a parameter of the function given as key="
+        else:
+            return
+        raise TypeError(f"each item of batch={name!r} has its own entry, so {name!r} {problem}")
 
     def _tags(self, tags: tuple[str, ...] | Callable[..., object]) -> str:
         """Return an expression for the call's tags."""
@@ -317,6 +395,14 @@ class _KeyRecipe:
     def _has_parameters(self) -> str:
         listed = ", ".join(stars(each) + each.name for each in self.source.parameters)
         return f"the parameters of {self.title} are ({listed})"
+
+
+def _indented(lines: str) -> str:
+    return textwrap.indent(lines, "    ")
+
+
+def _mentions(text: str, name: str) -> bool:
+    return re.search(rf"(?<![$\w.]){name}\b", text) is not None
 
 
 def _optional(parameter: Parameter) -> Parameter:
