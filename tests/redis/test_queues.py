@@ -39,7 +39,7 @@ class Wire:
 
         class Connection(redis.Connection):
             def send_command(inner, *command, **options):
-                if self.gate is not None:
+                if self.gate is not None and command[0] == "EVALSHA":
                     self.sent.append(command)
                     self.gate.hold()
                 return super().send_command(*command, **options)
