@@ -146,7 +146,7 @@ def everywhere(*earlier, **options):
 
 @functools.cache
 def _offsets(code):
-    """Where a function starts or resumes, where it loops, and what follows each call, with that call."""
+    """Where a function starts, where it loops or resumes, and what follows each call, with that call."""
     bytecode = dis.Bytecode(code)
     instructions = list(bytecode)
 
@@ -154,11 +154,17 @@ def _offsets(code):
         entries = bytecode.exception_entries
         return next((each.target for each in entries if each.start <= instruction.offset < each.end), None)
 
-    starts = {each.offset for each in instructions if each.opname == "RESUME" and each.arg & 3 < 2}
+    starts = {each.offset for each in instructions if each.opname == "RESUME" and each.arg & 3 == 0}
     loops = {
         each.offset
         for each in instructions
         if "JUMP_BACKWARD" in each.opname and each.opname != "JUMP_BACKWARD_NO_INTERRUPT"
+    }
+    # A generator that is closed or thrown into is reported as resuming too, but runs no handler.
+    loops |= {
+        after.offset
+        for each, after in itertools.pairwise(instructions)
+        if each.opname == "RESUME" and each.arg & 3 == 1
     }
     # A real exception belongs to the call, so ours stands for it only if the same handler would catch it.
     calls = {

@@ -68,9 +68,11 @@ class Child(Service):
 
 @pytest.mark.parametrize("name", ["load", "unusual"])
 def test_an_instance_and_its_results_are_freed_and_never_inherited(name):
-    addresses = set()
-    for _ in range(50):
+    addresses, reused = set(), 0
+    while reused < 3:
+        assert len(addresses) < 10_000, "no address was reused, so the test showed nothing"
         service = Service()
+        reused += id(service) in addresses
         addresses.add(id(service))
         result = getattr(service, name)(1)
         assert not hasattr(result, "seen") and getattr(service, name)(1) is result
@@ -78,7 +80,6 @@ def test_an_instance_and_its_results_are_freed_and_never_inherited(name):
         references = weakref.ref(service), weakref.ref(result)
         del service, result
         assert not any(reference() for reference in references)
-    assert len(addresses) < 50, "no address was reused, so the test showed nothing"
     assert getattr(Service, name).cache_info().currsize == 0
 
 

@@ -4,6 +4,7 @@ import signal
 import subprocess
 import sys
 import threading
+from contextvars import Context
 from importlib.util import find_spec
 
 import pytest
@@ -86,7 +87,7 @@ def test_waiters_are_served_wherever_their_leader_is_interrupted(clock, action):
 
         def be_joined(loads=loads, calls=calls):
             tracer, _ = sys.gettrace(), sys.settrace(None)
-            calls += [in_thread(call, loads) for _ in range(2)]
+            calls += [Context().run(in_thread, call, loads) for _ in range(2)]  # not as part of this body
             until(lambda: waiters(loads.function) == 2)
             sys.settrace(tracer)
             action and action()
