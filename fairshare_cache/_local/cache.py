@@ -2,12 +2,14 @@
 
 import contextlib
 import inspect
+import math
 import os
 import random
 import reprlib
 import time
 from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping
 from contextvars import ContextVar
+from datetime import timedelta
 from typing import TYPE_CHECKING, Any, Final, Generic, Literal, Self, overload
 
 from cachetools import Cache
@@ -418,6 +420,13 @@ class ReservedCache(Items, Cache[K, V], Generic[K, V]):
 
     def _peek(self, key: object) -> Entry | None:
         return self._store.peek(key)
+
+    def _seconds_left(self, key: object) -> float | None:
+        """None if the key is absent, and infinity if its entry never expires."""
+        if (entry := self._store.peek(key)) is None:
+            return None
+        left = math.inf if entry.deadline is None else entry.deadline[0] - self._timer()
+        return left.total_seconds() if isinstance(left, timedelta) else left
 
     def _entries_of(self, function: Function) -> Entries:
         return LocalEntries(self._store, self._ttl, function)

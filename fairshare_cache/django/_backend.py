@@ -1,7 +1,8 @@
-"""Django's cache API, over the public interface of either cache."""
+"""Django's cache API, over either cache."""
 
 import contextlib
 import itertools
+import math
 import warnings
 from collections.abc import Hashable, Iterable, Iterator, Mapping
 from time import monotonic
@@ -158,6 +159,15 @@ class ReservedCacheBackend(BaseCache):
         except self._storage.outages:
             return False
 
+    def ttl(self, key: Any, version: int | None = None) -> int | None:
+        """Return the whole seconds that a key has left, None if it never expires, and 0 if it is missing."""
+        full_key = self._key(key, version)
+        try:
+            left: float | None = self.cache._seconds_left(full_key)
+        except self._storage.outages:
+            return 0
+        return 0 if left is None else None if left == math.inf else max(round(left), 1)
+
     def incr(self, key: Any, delta: int = 1, version: int | None = None) -> Any:
         full_key, storage = self._key(key, version), self._storage
         try:
@@ -229,6 +239,9 @@ class ReservedCacheBackend(BaseCache):
 
     async def ahas_key(self, key: Any, version: int | None = None) -> bool:
         return await sync_to_async(self.has_key)(key, version)
+
+    async def attl(self, key: Any, version: int | None = None) -> int | None:
+        return await sync_to_async(self.ttl)(key, version)
 
     async def aincr(self, key: Any, delta: int = 1, version: int | None = None) -> Any:
         return await sync_to_async(self.incr)(key, delta, version)

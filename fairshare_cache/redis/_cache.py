@@ -349,6 +349,9 @@ class RedisReservedCache(_CacheBase[K, V], Cache[K, V], Generic[K, V]):
         value = self._driver.run(self._table.peek(key), self._fail_fast)
         return None if value is UNSET else _Peeked(value)
 
+    def _seconds_left(self, key: object) -> float | None:
+        return self._driver.run(self._table.seconds_left(key), self._fail_fast)
+
     def _pairs_of(self, tenant: Hashable, *, with_values: bool) -> list[tuple[K, V]]:
         return self._driver.run(self._bulk.pairs(tenant, with_values=with_values))
 

@@ -102,6 +102,10 @@ class Table:
         """Return a key's value without counting or marking."""
         return UNSET if key is UNSET else (yield from self._peek(self.keys.address(key)))[0]
 
+    def seconds_left(self, key: object) -> Steps[float | None]:
+        value, _, left = yield from self._peek(self.keys.address(key))
+        return None if value is UNSET else float(left)
+
     def set(self, key: object, value: object, ttl: object = UNSET, tags: object = ()) -> Steps[None]:
         address, digests = self.keys.address(key), tag_digests(checked_tags(tags))
         yield from self.store(address, self.pack(address, key, value, self._lifetime(ttl)), tags=digests)
@@ -117,7 +121,7 @@ class Table:
             return False
         address = self.keys.address(key)
         while True:
-            value, sealed = yield from self._peek(address)
+            value, sealed, _ = yield from self._peek(address)
             if value is UNSET:
                 return False
             seconds = _seconds(lifetime, key, value)
@@ -139,7 +143,7 @@ class Table:
         address, losses = self.keys.address(key), 0
         while True:
             started = monotonic()
-            value, sealed = yield from self._peek(address)
+            value, sealed, _ = yield from self._peek(address)
             if value is UNSET:
                 return UNSET
             value = function(value)
@@ -258,9 +262,11 @@ class Table:
     def _lifetime(self, ttl: object) -> CheckedLifetime:
         return self.ttl if ttl is UNSET else checked_lifetime(ttl)
 
-    def _peek(self, address: Address) -> Steps[tuple[Any, bytes]]:
-        found, sealed = yield from self.server.call("peek", address.shard, address.id, tenant=address.tenant)
-        return self._value(address.id, sealed) if found == b"present" else UNSET, sealed
+    def _peek(self, address: Address) -> Steps[tuple[Any, bytes, bytes]]:
+        found, sealed, left = yield from self.server.call(
+            "peek", address.shard, address.id, tenant=address.tenant
+        )
+        return self._value(address.id, sealed) if found == b"present" else UNSET, sealed, left
 
     def _store_if_absent(self, address: Address, packed: tuple[bytes, ...], tags: bytes = b"") -> Steps[Any]:
         """Return the value that is there instead, if any. One that cannot be read is replaced."""

@@ -3,13 +3,14 @@ import itertools
 import json
 import pickle
 import time
+from datetime import datetime
 from decimal import Decimal
 
 import pytest
 from asgiref.sync import async_to_sync
 from django.core.cache import caches
 
-from fairshare_cache import SHARED, Cause
+from fairshare_cache import SHARED, Cause, testing
 from fairshare_cache._core import batches
 from fairshare_cache.django import _storage
 
@@ -26,7 +27,7 @@ def test_each_operation_keeps_to_its_tenant(cache):
     cache.set("key", 1, tags=["tag"])
     with acting_as("globex"):
         assert cache.get("key", "absent") == "absent" and cache.get_many(["key"]) == {}
-        assert not any([cache.has_key("key"), cache.touch("key", 0), cache.delete("key")])
+        assert not any([cache.has_key("key"), cache.ttl("key"), cache.touch("key", 0), cache.delete("key")])
         for operation in cache.incr, cache.incr_version:
             with pytest.raises(ValueError, match="'key' not found"):
                 operation("key")
@@ -52,6 +53,7 @@ async def test_so_does_each_async_one(configure):
             assert await cache.aget_many(["name", "count", "other"]) == {"name": name, "count": 9}
             await cache.aset("other", None, tags=["counts"])
             assert await cache.ahas_key("other") and await cache.atouch("other")
+            assert 200 < await cache.attl("other") <= 300
             assert await cache.ainvalidate_tag("counts") == 2
             assert await cache.aget("name") == name
             await cache.aclear_tenant()
@@ -86,15 +88,34 @@ def test_timeouts(configure, location, clock, request):
     def live():
         return set(cache.get_many(["default", *timeouts]))
 
+    assert [cache.ttl(key) for key in ("default", *timeouts, "absent")] == [300, None, 0, 0, 10, 10, 0]
     wait(9)
     assert cache.incr("ten") == 2 and cache.touch("touched", 400)
     assert live() == {"default", "none", "ten", "touched"}
+    assert (cache.ttl("ten"), cache.ttl("touched"), cache.ttl("touched", version=2)) == (1, 400, 0)
     wait(2)
+    assert cache.ttl("ten") == 0
     assert live() == {"default", "none", "touched"}
     wait(290)
     assert live() == {"none", "touched"}
     assert cache.touch("none", 0) and live() == {"touched"}
     assert list(cache.cache.tenant_stats()) == [SHARED]
+
+
+@in_process
+@pytest.mark.parametrize("timer", [lambda: 0.1, lambda: datetime(2030, 1, 1)])
+def test_ttl_is_a_whole_number_that_is_0_only_for_a_missing_key_and_counts_no_lookup(configure, timer):
+    cache = configure(TENANT=None, TIMER=timer)
+    for timeout, left in (0.2, 1), (2.2, 2), (60, 60):
+        cache.set("key", 1, timeout)
+        assert repr(cache.ttl("key")) == repr(left)
+    assert cache.ttl("absent") == cache.cache.stats().hits == cache.cache.stats().misses == 0
+
+
+def test_clear_all_empties_a_cache_in_process_and_leaves_one_on_redis(cache, location):
+    cache.set("key", 1)
+    testing.clear_all()
+    assert cache.get("key") == (None if location == "local" else 1)
 
 
 def count_and_claim(number):

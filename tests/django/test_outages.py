@@ -24,6 +24,7 @@ def test_pages_are_served_without_waiting_and_deletes_raise(configure, server, c
             for url in ["/page", "/fragment", "/low-level"] * 5:
                 assert Client().get(url, headers={"X-Tenant": "acme"}).content.startswith(b"acme")
             assert cache.get("key", "absent") == "absent" and cache.set_many({"new": 1}) == ["new"]
+            assert cache.ttl("key") == 0
             assert not any(
                 [cache.get_many(["key"]), cache.has_key("key"), cache.add("new", 1), cache.touch("key")]
             )
