@@ -51,12 +51,12 @@ def _aliases_of(location: object, params: Mapping[str, Any]) -> list[str]:
 
 
 def _doubts(alias: str, options: Mapping[str, Any], configuration: Configuration) -> Iterator[str]:
-    if configuration.url and not {"MAX_ENTRIES", "MAXSIZE"} & set(options):
+    if configuration.server and not {"MAX_ENTRIES", "MAXSIZE"} & set(options):
         yield f"without MAX_ENTRIES, the cache holds only {DEFAULT_MAX_ENTRIES} entries"
     for rival in _rivals(alias, configuration):
-        setting = "NAME" if configuration.url else "LOCATION"
+        setting = "NAME" if configuration.server else "LOCATION"
         yield f"CACHES[{rival!r}] names the same cache with other options. Give each its own {setting}"
-    if configuration.url and configuration.ignores_faults and _holds_only_copy_of_sessions(alias):
+    if configuration.server and configuration.ignores_faults and _holds_only_copy_of_sessions(alias):
         yield (
             "it holds the sessions, so a user is logged out whenever Redis is slow to answer. "
             'Set "IGNORE_EXCEPTIONS": False in its OPTIONS, or use the cached_db session engine'
@@ -115,7 +115,10 @@ def _rivals(alias: str, mine: Configuration) -> Iterator[str]:
                 theirs = read(entry.get("LOCATION", ""), entry.get("OPTIONS", {}))
             except (TypeError, ValueError):
                 continue  # its own back end reports that
-            if (theirs.url, theirs.name) == (mine.url, mine.name) and theirs.arguments != mine.arguments:
+            if (theirs.server, theirs.name) == (
+                mine.server,
+                mine.name,
+            ) and theirs.arguments != mine.arguments:
                 yield other
 
 

@@ -1,12 +1,16 @@
 """Reading an entry of `CACHES`. Mistakes raise `TypeError` or `ValueError`."""
 
 import difflib
+import inspect
 import re
-from collections.abc import Mapping
-from typing import Any, Final, NamedTuple
+from collections.abc import Callable, Mapping
+from typing import Any, Final, NamedTuple, TypeAlias, TypeGuard
 
 from django.conf import settings
 from django.utils.crypto import salted_hmac
+from django.utils.module_loading import import_string
+
+Server: TypeAlias = str | Callable[[], Any]  # a URL, or a function that returns a client
 
 DEFAULT_MAX_ENTRIES: Final = 300  # Django's
 DEFAULT_NAME: Final = "django"
@@ -15,17 +19,18 @@ _REDIS_SCHEMES: Final = ("redis://", "rediss://", "unix://")
 _REDIS_OPTIONS: Final = ("NAME", "SECRET", "CODEC", "SHARDS", "LEASE", "TIMEOUT", "IGNORE_EXCEPTIONS")
 _OPTIONS: Final = (
     *("TENANT", "MAX_ENTRIES", "MAXSIZE", "GETSIZEOF", "RESERVES", "DEFAULT_RESERVE", "LIMITS"),
-    *("DEFAULT_LIMIT", "SEED", "TIMER", "ON_REMOVE", "ROUNDING", *_REDIS_OPTIONS),
+    *("DEFAULT_LIMIT", "SEED", "TIMER", "ON_REMOVE", "ROUNDING", "CLIENT", *_REDIS_OPTIONS),
 )
 _ADVICE: Final = {
     "TTL": "Use Django's TIMEOUT, beside OPTIONS",
     "TENANT_OF": "Use TENANT",
+    "CLIENT_CLASS": "Remove it. For Sentinel or a cluster, use CLIENT",
     "CULL_FREQUENCY": "Remove it: entries are evicted one at a time",
 }
 
 
 class Configuration(NamedTuple):
-    url: str | None  # None in process
+    server: Server | None  # None in process
     name: str
     arguments: dict[str, Any]  # for the cache's constructor
     ignores_faults: bool = True
@@ -38,22 +43,59 @@ def read(location: object, options: object) -> Configuration:
         if option not in _OPTIONS:
             raise ValueError(f"there is no option {option!r}. {_advice_on(str(option))}")
     place = _one_location(location)
-    is_redis = place.startswith(_REDIS_SCHEMES)
+    server = _server(place, options.get("CLIENT"))
     ignores_faults = options.get("IGNORE_EXCEPTIONS", True)
     if not isinstance(ignores_faults, bool):
         raise TypeError(f"IGNORE_EXCEPTIONS must be True or False, not {ignores_faults!r}")
     # Those for Redis are let through in process, so that only LOCATION need differ in development.
-    unused = ("TENANT", "IGNORE_EXCEPTIONS") if is_redis else ("TENANT", *_REDIS_OPTIONS)
+    unused = "TENANT", "CLIENT", *(_REDIS_OPTIONS if server is None else ["IGNORE_EXCEPTIONS"])
     arguments = {option.lower(): value for option, value in options.items() if option not in unused}
     if "maxsize" not in arguments:
         arguments["maxsize"] = _count(arguments.pop("max_entries", DEFAULT_MAX_ENTRIES))
     elif "max_entries" in arguments:
         raise ValueError("MAX_ENTRIES and MAXSIZE are one setting, so give only one")
-    if not is_redis:
+    if server is None:
         return Configuration(None, place, arguments)
     if arguments.get("secret") is None:
         arguments["secret"] = _derived_secrets()
-    return Configuration(place, arguments.pop("name", DEFAULT_NAME), arguments, ignores_faults)
+    return Configuration(server, arguments.pop("name", DEFAULT_NAME), arguments, ignores_faults)
+
+
+def imported(value: object, option: str) -> object:
+    """What a dotted path names, or else the value itself."""
+    try:
+        return import_string(value) if isinstance(value, str) else value
+    except ImportError as error:
+        raise ValueError(f"{option} cannot be imported: {error}") from error
+
+
+def is_function_of_nothing(function: Any) -> TypeGuard[Callable[[], Any]]:
+    if not callable(function) or inspect.iscoroutinefunction(function):
+        return False
+    try:
+        inspect.signature(function).bind()
+    except (TypeError, ValueError) as error:
+        return isinstance(error, ValueError)  # a built-in with no signature
+    return True
+
+
+def _server(place: str, client: object) -> Server | None:
+    """No message repeats the option, since a URL or a client's `repr` may hold a password."""
+    if client is None:
+        return place if place.startswith(_REDIS_SCHEMES) else None
+    if place:
+        raise ValueError("CLIENT takes the place of LOCATION, so give only one. NAME names the cache")
+    if isinstance(client, str) and ":" in client:
+        raise ValueError(
+            'CLIENT must be a dotted path, such as "shop.clients.connect". A URL goes in LOCATION'
+        )
+    function = imported(client, "CLIENT")
+    if not is_function_of_nothing(function):
+        raise TypeError(
+            "CLIENT must be a synchronous function of no arguments that returns a redis-py client, "
+            f"or its dotted path, and this {type(function).__name__} object is not"
+        )
+    return function
 
 
 def _advice_on(option: str) -> str:

@@ -1,13 +1,18 @@
 """The caches behind the back ends. Django makes a back end for each thread and task, and they share these."""
 
 import inspect
+import logging
+import math
 import pickle
 from collections.abc import Callable, Hashable
 from contextvars import ContextVar
-from typing import Any, TypeGuard
+from time import monotonic
+from typing import Any, Final, TypeGuard
 
 from .. import NoRoomError, ReservedCache
-from ._settings import Configuration
+from ._settings import Configuration, Server
+
+SECONDS_BETWEEN_TRIES: Final = 1.0
 
 
 class Storage:
@@ -57,7 +62,9 @@ class LocalStorage(Storage):
 
 
 class RedisStorage(Storage):
-    def __init__(self, url: str, name: str, arguments: dict[str, Any], ignores_faults: bool) -> None:
+    """A cluster's client connects as it is made. Until that succeeds, each use of `cache` tries again."""
+
+    def __init__(self, server: Server, name: str, arguments: dict[str, Any], ignores_faults: bool) -> None:
         from ..redis import LaterLayoutError, RedisReservedCache  # first, since it names the missing extra
 
         # isort: split
@@ -69,14 +76,39 @@ class RedisStorage(Storage):
         else:
             # Django takes even an error for a missing session, so only waiting keeps its user logged in.
             arguments = {"timeout": None} | arguments
-        self.cache = RedisReservedCache(_client_for(url), name, fail_fast=ignores_faults, **arguments)
+        self._new_cache: Callable[[], object] = lambda: RedisReservedCache(
+            _client_for(server), name, fail_fast=ignores_faults, **arguments
+        )
+        self._pause = SECONDS_BETWEEN_TRIES if ignores_faults else 0
+        self._next_try = -math.inf
+        try:
+            self._open()
+        except RedisError as error:
+            logging.getLogger("fairshare_cache").warning("The cache %r cannot use Redis yet: %s", name, error)
+
+    def __getattr__(self, name: str) -> Any:
+        if name != "cache":
+            raise AttributeError(name)
+        return self._open()
 
     def is_up(self) -> bool:
-        return bool(self.cache.health().up)
+        return "cache" in vars(self) and bool(self.cache.health().up)
+
+    def _open(self) -> Any:
+        from redis.exceptions import ConnectionError, RedisClusterException, RedisError
+
+        if monotonic() < self._next_try:
+            raise ConnectionError("CLIENT could not connect a moment ago")
+        self._next_try = monotonic() + self._pause  # so that other threads do not all wait too
+        try:
+            return vars(self).setdefault("cache", self._new_cache())
+        except (RedisError, RedisClusterException) as error:
+            self._next_try = monotonic() + self._pause
+            raise ConnectionError(f"CLIENT could not connect: {error}") from error
 
 
 _storages: list[tuple[Configuration, Storage]] = []  # settings hold dicts, and cannot be hashed
-_clients: dict[str, Any] = {}
+_clients: dict[Server, Any] = {}
 
 
 def storage_for(configuration: Configuration) -> Storage:
@@ -85,8 +117,12 @@ def storage_for(configuration: Configuration) -> Storage:
         for known, storage in _storages:
             if known == configuration:
                 return storage
-        url, name, arguments, ignores_faults = configuration
-        made = LocalStorage(arguments) if url is None else RedisStorage(url, name, arguments, ignores_faults)
+        server, name, arguments, ignores_faults = configuration
+        made = (
+            LocalStorage(arguments)
+            if server is None
+            else RedisStorage(server, name, arguments, ignores_faults)
+        )
         _storages.append((configuration, made))
 
 
@@ -95,7 +131,24 @@ def _is_function(option: object) -> TypeGuard[Callable[..., Any]]:
     return callable(option) and not inspect.iscoroutinefunction(option)
 
 
-def _client_for(url: str) -> Any:
+def _client_for(server: Server) -> Any:
+    if server not in _clients:
+        _clients.setdefault(server, _client_at(server) if isinstance(server, str) else _client_from(server))
+    return _clients[server]
+
+
+def _client_from(function: Callable[[], Any]) -> Any:
+    client = function()
+    execute = getattr(client, "execute_command", None)
+    if not _is_function(execute) or not hasattr(client, "get_connection_kwargs"):
+        raise TypeError(
+            "CLIENT must return a synchronous client: a redis.Redis, a redis.RedisCluster or the result of "
+            f"Sentinel.master_for. It returned a {type(client).__module__}.{type(client).__qualname__}"
+        )
+    return client
+
+
+def _client_at(url: str) -> Any:
     from redis import Redis
 
     try:
@@ -110,4 +163,4 @@ def _client_for(url: str) -> Any:
         client.connection_pool.connection_class(**client.connection_pool.connection_kwargs)
     except TypeError as error:
         raise ValueError(f"LOCATION has an option that redis-py does not know: {error}") from None
-    return _clients.setdefault(url, client)
+    return client

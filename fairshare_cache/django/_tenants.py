@@ -1,7 +1,6 @@
 """From the `TENANT` option to the tenant of an operation."""
 
 import enum
-import inspect
 from collections.abc import Callable, Hashable
 from contextvars import ContextVar
 from typing import Any, Final
@@ -9,9 +8,9 @@ from uuid import UUID
 
 from django.db.models import Model
 from django.utils.functional import LazyObject
-from django.utils.module_loading import import_string
 
 from .. import SHARED, TenantError
+from ._settings import imported, is_function_of_nothing
 
 # Their values hold still, and mean the same in every process.
 _PLAIN: Final = (str, int, bytes, UUID, enum.Enum)
@@ -27,13 +26,10 @@ def tenant_finder(option: object) -> Callable[[], Hashable]:
     """Check the option, and return a function that gives the current tenant."""
     if option is None:
         return lambda: SHARED
-    try:
-        source = import_string(option) if isinstance(option, str) else option
-    except ImportError as error:
-        raise ValueError(f"TENANT cannot be imported: {error}") from error
+    source = imported(option, "TENANT")
     if isinstance(source, ContextVar):
         return lambda: _plain(_value_of(source))
-    if not callable(source) or inspect.iscoroutinefunction(source) or _needs_arguments(source):
+    if not is_function_of_nothing(source):
         raise TypeError(
             "TENANT must be a synchronous function of no arguments, a ContextVar, "
             f"or the dotted path of either, not {source!r}"
@@ -46,16 +42,6 @@ def _value_of(variable: ContextVar[Any]) -> object:
         return variable.get()
     except LookupError:
         return None
-
-
-def _needs_arguments(function: Callable[..., object]) -> bool:
-    try:
-        inspect.signature(function).bind()
-    except TypeError:
-        return True
-    except ValueError:  # a built-in with no signature
-        pass
-    return False
 
 
 def _plain(tenant: Any) -> Hashable:

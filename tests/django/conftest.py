@@ -7,7 +7,7 @@ from django.test import override_settings
 
 from fairshare_cache.django import _checks, _storage
 
-from ..redis.conftest import installed, server, shared_server  # noqa: F401
+from ..redis.conftest import cluster, installed, nodes, server, shared_server  # noqa: F401
 from . import site
 
 

@@ -14,6 +14,7 @@ ALLOWED_HOSTS = [".example.com"]
 ROOT_URLCONF = "__main__"
 """
 REQUESTS = """
+import shop.clients
 import shop.schemas
 from django.http import HttpResponse
 from django.test import Client

@@ -5,6 +5,7 @@ import sys
 import warnings
 
 import pytest
+import redis.asyncio
 from django.conf import settings
 from django.core.cache import caches
 from django.core.exceptions import ImproperlyConfigured
@@ -20,6 +21,10 @@ SESSIONS = "django.contrib.sessions.backends.cache"
 
 async def coroutine():
     pass
+
+
+def client(**options):
+    return redis.Redis.from_url(URL, **options)
 
 
 def entry(location="", **options):
@@ -38,7 +43,19 @@ def check():
     [
         (entry(RESERVE={}), "no option 'RESERVE'. Did you mean RESERVES?"),
         (entry(reserves={}), "Did you mean RESERVES?"),
-        (entry(URL, CLIENT_CLASS=""), "The options are TENANT, MAX_ENTRIES"),
+        (entry(URL, COMPRESSOR=""), "The options are TENANT, MAX_ENTRIES"),
+        (entry(URL, CLIENT_CLASS=""), "For Sentinel or a cluster, use CLIENT"),
+        (entry(URL, CLIENT=client), "CLIENT takes the place of LOCATION"),
+        (entry("name", CLIENT=client), "NAME names the cache"),
+        (entry(CLIENT="redis://:hunter2@localhost"), "A URL goes in LOCATION"),
+        (entry(CLIENT="tests.django.site.absent"), "CLIENT cannot be imported"),
+        (entry(CLIENT=client(password="hunter2")), "this Redis object is not"),
+        (entry(CLIENT=site.plain), "function of no arguments"),
+        (entry(CLIENT=coroutine), "a synchronous function"),
+        (entry(CLIENT=lambda: "redis://:hunter2@localhost"), "It returned a builtins.str"),
+        (entry(CLIENT=lambda: redis.asyncio.Redis.from_url(URL)), "must return a synchronous client"),
+        (entry(CLIENT=lambda: redis.Sentinel([])), "Sentinel.master_for"),
+        (entry(CLIENT=lambda: redis.Sentinel([]).master_for("main"), TIMEOUT=1), "set socket_timeout"),
         (entry(TTL=5), "Use Django's TIMEOUT"),
         (entry(MAX_ENTRIES=5, MAXSIZE=5), "give only one"),
         (entry(MAX_ENTRIES="many"), "must be a number, not 'many'"),
@@ -89,6 +106,16 @@ def test_the_command_prints_one_line(tmp_path):
         ({"CACHES": {"default": entry(RESERVES={"acme": 5})}}, "without TENANT"),
         ({"CACHES": {"default": entry(), "b": entry(MAX_ENTRIES=5)}}, "its own LOCATION"),
         ({"CACHES": {"default": entry(URL, MAXSIZE=4), "b": entry(URL, MAXSIZE=5)}}, "its own NAME"),
+        ({"CACHES": {"default": entry(CLIENT=client)}}, "holds only 300 entries"),
+        (
+            {
+                "CACHES": {
+                    "default": entry(CLIENT=client, MAXSIZE=4),
+                    "b": entry(CLIENT=f"{__name__}.client", MAXSIZE=5),
+                }
+            },
+            "its own NAME",
+        ),
         ({"MIDDLEWARE": [site.SESSION_MIDDLEWARE, site.TENANT_MIDDLEWARE]}, "SessionMiddleware uses"),
         (
             {"CACHES": {"default": entry(URL, MAXSIZE=4)}, "SESSION_ENGINE": SESSIONS},
@@ -144,7 +171,8 @@ def test_right_settings_pass_in_silence(override):
                 URL, NAME="sessions", MAXSIZE=2**20, GETSIZEOF="bytes", IGNORE_EXCEPTIONS=False
             ),
             "lenient": entry(URL, NAME="sessions", MAXSIZE=2**20, GETSIZEOF="bytes"),
-            "local": entry(NAME="unused", SHARDS=2),
+            "local": entry(NAME="unused", SHARDS=2, CLIENT=None),
+            "made": entry(CLIENT=client, MAXSIZE=5),
             "bare": {"BACKEND": site.BACKEND},
         },
         SESSION_CACHE_ALIAS="sessions",
