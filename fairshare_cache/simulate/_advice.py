@@ -85,8 +85,9 @@ class _Sample:
 
     def of(self, traffic: Workload) -> Workload:
         """`traffic` is a part of the trace, and may have a flood."""
-        flood_entries = range(len(traffic.owners) - len(self._is_chosen))
-        return traffic.only(self._is_chosen + bytes(entry % self.factor == 0 for entry in flood_entries))
+        flood_entries = len(traffic.owners) - len(self._is_chosen)
+        one_of_a_run = b"\1".ljust(self.factor, b"\0")
+        return traffic.only(self._is_chosen + one_of_a_run * math.ceil(flood_entries / self.factor))
 
     def judge(self, calm: Workload, warmup: int) -> Callable[[Workload, Mapping[Hashable, int]], float]:
         """Make a function that estimates the hit ratio of `calm`, from its sample with or without a flood."""
