@@ -84,8 +84,10 @@ lint: $(VENV)/.has-test $(VENV)/.has-lint
 bench: $(VENV)/.has-bench $(COMPILED)/fairshare_cache
 	PYTHONPATH=$(COMPILED) $(BIN)/python benchmarks/speed.py $(TRACE)
 	PYTHONPATH=$(COMPILED) $(BIN)/python benchmarks/scale.py
+	PYTHONPATH=$(COMPILED) $(BIN)/python benchmarks/slots.py
 	$(BIN)/python benchmarks/speed.py $(TRACE)
 	$(BIN)/python benchmarks/scale.py
+	$(BIN)/python benchmarks/slots.py
 	$(BIN)/python benchmarks/service.py
 	$(BIN)/python benchmarks/service_latency.py
 

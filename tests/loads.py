@@ -61,6 +61,16 @@ def wake_waiters():
             signal.set()
 
 
+def wake_those_queued(semaphore):
+    for request in list(semaphore._slots.waiting):
+        request.signal.set()
+
+
+def look_for_lost_slots_every(monkeypatch, seconds):
+    monkeypatch.setattr(slots, "CHECK_SECONDS_FOR_EACH", seconds)
+    monkeypatch.setattr(slots, "LONGEST_CHECK_SECONDS", seconds)
+
+
 def is_timing_a_takeover():
     return any(each.flight and each.flight.takeover_at is not None for each in _all_tickets()[1])
 

@@ -1,7 +1,6 @@
 """`FairSemaphore`: its interface, and the checks on its options. The work is done in `slots.py`."""
 
 import sys
-import weakref
 from collections.abc import Hashable, Mapping
 from contextvars import ContextVar
 from typing import Any, NoReturn
@@ -11,8 +10,7 @@ from .._core.lifetimes import Duration, checked_period
 from .._core.shares import percentage
 from .._core.stats import SlotStats
 from .._core.tenancy import current_tenant, required_tenant
-from .slots import Request, Slots
-from .steps import run, run_async, running_loop
+from .slots import Slot, Slots
 
 
 class FairSemaphore:
@@ -70,7 +68,7 @@ class FairSemaphore:
         """How many may run at once."""
         return self._slots.slots
 
-    def slot(self, tenant: Hashable | ContextVar[Any]) -> "Slot":
+    def slot(self, tenant: Hashable | ContextVar[Any]) -> Slot:
         """Return a context manager, for `with` or `async with`, that holds a slot for a tenant."""
         if tenant is None or type(tenant) not in STEADY_TYPES or type(tenant) is ContextVar:
             found = current_tenant(tenant) if type(tenant) is ContextVar else tenant
@@ -79,64 +77,17 @@ class FairSemaphore:
 
     def stats(self) -> SlotStats:
         """Return the totals of all tenants, including those that have been forgotten."""
-        return self._slots.stats()[0]
+        return self._slots.stats()
 
     def tenant_stats(self) -> dict[Hashable, SlotStats]:
         """Return the statistics of each tenant that is named, is using it, or has done so lately."""
-        return self._slots.stats()[1]
+        return self._slots.tenant_stats()
 
     def __repr__(self) -> str:
         return f"<{type(self).__name__} of {self.slots} slots>"
 
     def __reduce__(self) -> NoReturn:
         raise TypeError(f"a {type(self).__name__} belongs to one process, so it cannot be pickled or copied")
-
-
-class Slot:
-    """If an interrupt keeps `__exit__` from even starting, the slot is freed once this object has gone."""
-
-    __slots__ = ("__weakref__", "_request", "_slots", "_tenant")
-
-    def __init__(self, slots: Slots, tenant: Hashable) -> None:
-        self._slots = slots
-        self._tenant = tenant
-        self._request: Request | None = None
-
-    def __enter__(self) -> None:
-        request = self._ask(None)
-        try:
-            if not request.take():
-                run(request.wait())
-            request.enter()
-        except BaseException:
-            request.left = True
-            request.release()
-            raise
-
-    async def __aenter__(self) -> None:
-        request = self._ask(running_loop())
-        try:
-            if not request.take():
-                await run_async(request.wait())
-            request.enter()
-        except BaseException:
-            request.left = True
-            request.release()
-            raise
-
-    def __exit__(self, kind: object, error: object, traceback: object) -> None:
-        if (request := self._request) is not None:
-            request.left = True
-            request.release()
-
-    async def __aexit__(self, kind: object, error: object, traceback: object) -> None:
-        self.__exit__(kind, error, traceback)
-
-    def _ask(self, loop: Any) -> Request:
-        if self._request is not None and not self._request.left:
-            raise RuntimeError("this slot is in use: call slot() again for each `with`")
-        self._request = request = Request(self._slots, self._tenant, loop, weakref.ref(self))
-        return request
 
 
 def checked_count(number: object, setting: str, least: int = 0, expected: str = "a whole number") -> int:

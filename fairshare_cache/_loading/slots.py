@@ -26,7 +26,7 @@ from .._core.process import after_fork, bare_lock
 from .._core.stats import IDLE_TENANTS_KEPT, SlotStats
 from .._core.tenancy import Lookalikes
 from .nesting import Call, innermost
-from .steps import cannot_sleep, has_stopped, is_closed, signal_for
+from .steps import cannot_sleep, has_stopped, is_closed, run, run_async, running_loop, signal_for
 from .turns import Lane, Turns
 
 T = TypeVar("T")
@@ -34,23 +34,30 @@ T = TypeVar("T")
 # A waiter looks up now and then for slots that were never given back. The more there are, the less often.
 CHECK_SECONDS_FOR_EACH: Final = 0.05
 LONGEST_CHECK_SECONDS: Final = 10.0
-COUNTERS: Final = ("acquired", "rejected", "wait_seconds", "held_seconds")
 
 holding: ContextVar["Request | None"] = ContextVar("holding", default=None)
 """The innermost request whose work this code is. Tasks that it starts inherit it, as does `to_thread`."""
 
 
 class Account(Lane):
-    __slots__ = (*COUNTERS, "is_named")
+    __slots__ = ("acquired", "held_seconds", "is_named", "rejected", "wait_seconds")
 
     def __init__(self, name: Hashable, reserve: int, limit: int, is_named: bool) -> None:
-        super().__init__(name, reserve, limit)
+        Lane.__init__(self, name, reserve, limit)
         self.is_named = is_named
         self.acquired = self.rejected = 0
         self.wait_seconds = self.held_seconds = 0.0
 
-    def stats(self) -> SlotStats:
-        return SlotStats(self.running, len(self.waiters), *[getattr(self, counter) for counter in COUNTERS])
+    def add(self, other: "Account") -> None:
+        self.acquired += other.acquired
+        self.rejected += other.rejected
+        self.wait_seconds += other.wait_seconds
+        self.held_seconds += other.held_seconds
+
+    def row(self) -> tuple[int, int, int, int, float, float]:
+        """The fields of `SlotStats`, which takes too long to make under the lock."""
+        waiting = len(self.waiters)
+        return self.running, waiting, self.acquired, self.rejected, self.wait_seconds, self.held_seconds
 
 
 class Request:
@@ -105,7 +112,8 @@ class Request:
         self.since = now = started = monotonic()
         try:
             for each in held_up:
-                each.queued = each.queued or {}
+                if each.queued is None:
+                    each.queued = {}
                 each.queued[self] = None
             while not slots.change(Slots.queue, self):
                 if self.left:
@@ -142,11 +150,59 @@ class Request:
         while self.outer is not None and self.outer.left:
             self.outer = self.outer.outer
         marker, self.marker = self.marker, None
-        if marker is not None:
+        # Generators can leave out of order, and one that entered later must go on lending.
+        if marker is not None and holding.get() is self:
             try:
                 holding.reset(marker)
             except ValueError:  # it is released in another context, as by a dependency of FastAPI's
                 pass
+
+
+class Slot:
+    """If an interrupt keeps `__exit__` from even starting, the slot is freed once this object has gone."""
+
+    __slots__ = ("__weakref__", "_request", "_slots", "_tenant")
+
+    def __init__(self, slots: "Slots", tenant: Hashable) -> None:
+        self._slots = slots
+        self._tenant = tenant
+        self._request: Request | None = None
+
+    def __enter__(self) -> None:
+        request = self._ask(None)
+        try:
+            if not request.take():
+                run(request.wait())
+            request.enter()
+        except BaseException:
+            request.left = True
+            request.release()
+            raise
+
+    async def __aenter__(self) -> None:
+        request = self._ask(running_loop())
+        try:
+            if not request.take():
+                await run_async(request.wait())
+            request.enter()
+        except BaseException:
+            request.left = True
+            request.release()
+            raise
+
+    def __exit__(self, kind: object, error: object, traceback: object) -> None:
+        if (request := self._request) is not None:
+            request.left = True
+            request.release()
+
+    async def __aexit__(self, kind: object, error: object, traceback: object) -> None:
+        self.__exit__(kind, error, traceback)
+
+    def _ask(self, loop: Any) -> Request:
+        if self._request is not None and not self._request.left:
+            raise RuntimeError("this slot is in use: call slot() again for each `with`")
+        self._request = request = Request(self._slots, self._tenant, loop, weakref.ref(self))
+        return request
 
 
 class Slots:
@@ -181,13 +237,13 @@ class Slots:
         self.forgotten = Account(None, 0, 0, is_named=False)
         self.lock = bare_lock()
         self.busy = self.damaged = self.has_warned = False
+        self.arrivals = 0  # since the last sweep
         _everything.add(self)
 
     def change(self, method: Callable[["Slots", Any], T], request: Any) -> T | bool:
         with self.lock:
-            if (
-                self.busy
-            ):  # a finalizer or a signal handler, which must not wait. A sweep finds what it leaves
+            # A finalizer or a signal handler must not wait. A sweep finds what it leaves.
+            if self.busy:
                 return True
             try:
                 self.busy = True
@@ -217,7 +273,10 @@ class Slots:
     def queue(self, request: Request) -> bool:
         """Return whether it has a slot. If not, it is now waiting, or has been refused and has `left`."""
         if not request.is_held:
-            self.sweep()
+            # A sweep visits every holder, so newcomers to a queue share the cost of one.
+            self.arrivals += 1
+            if request in self.waiting or not self.waiting or self.arrivals >= len(self.held):
+                self.sweep()
         if request.is_held or (request not in self.waiting and self.take(request)):
             request.signal = None
             return True
@@ -245,25 +304,26 @@ class Slots:
         if lender.can_lend() and request in self.waiting:
             self._serve(request, lender)
 
-    def retire(self, request: Any) -> None:
+    def retire(self, request: Request) -> None:
         """Forget a request that has left, and pass on any slot that this frees."""
         if request in self.waiting:
             self._dequeue(request)
-        while request in self.held and request.left and request.borrower is None:
-            del self.held[request]
-            lender, request.lender = request.lender, None
+        while request.left and request in self.held:
+            lender, borrower = request.lender, request.borrower
             if lender is None:
-                request.account.held_seconds += monotonic() - request.since
-                self.turns.stop(request.account)
-                self._note_if_idle(request.account)
-                self._hand_out()
+                if borrower is None:  # or else it stays, since the slot counts as its tenant's
+                    self._free(request)
                 return
-            request, lender.borrower = lender, None
-            while lender.askers and lender.can_lend():
-                self._serve(next(iter(lender.askers)), lender)
+            del self.held[request]
+            lender.borrower, request.lender, request.borrower = borrower, None, None
+            if borrower is not None:
+                borrower.lender = lender
+            self._serve_askers(lender)
+            request = lender
 
     def sweep(self, _: None = None) -> None:
         """Free the slots that will never be given back."""
+        self.arrivals = 0
         for request in [each for each in self.held if each.borrower is None and each.is_gone()]:
             is_asleep = not request.left and request.signal is not None
             request.left = True
@@ -271,16 +331,11 @@ class Slots:
             if is_asleep:  # its loop stopped before it could wake up, and may run again
                 request.is_held = request.left = False
 
-    def stats(self) -> tuple[SlotStats, dict[Hashable, SlotStats]]:
-        """The totals, and each tenant's own."""
-        self.change(Slots.sweep, None)
-        with self.lock:
-            found = [(each.name, each.stats()) for each in list(self.accounts.values())]
-            rows = [self.forgotten.stats(), *[stats for _, stats in found]]
-        totals = SlotStats(
-            *[sum([getattr(row, field) for row in rows]) for field in ("running", "waiting", *COUNTERS)]
-        )
-        return totals, {unpinned(name): stats for name, stats in found if holds_still(name)}
+    def stats(self) -> SlotStats:
+        return SlotStats(*map(sum, zip(*[row for _, row in self._rows()], strict=True)))
+
+    def tenant_stats(self) -> dict[Hashable, SlotStats]:
+        return {unpinned(name): SlotStats(*row) for name, row in self._rows()[1:] if holds_still(name)}
 
     def busy_error(self, tenant: Hashable, has_waited: bool) -> BusyError:
         if has_waited:
@@ -299,12 +354,20 @@ class Slots:
                 stacklevel=level_of_caller(),
             )
 
+    def _rows(self) -> list[tuple[Hashable, Any]]:
+        """The first is for all the tenants that have been forgotten."""
+        self.change(Slots.sweep, None)
+        with self.lock:
+            return [(each.name, each.row()) for each in [self.forgotten, *self.accounts.values()]]
+
     def _account_of(self, tenant: Hashable) -> Account:
         account = self.accounts.get(tenant)
         if account is None:
             account = Account(pinned(tenant), 0, self.default_limit, is_named=False)
             self.accounts[account.name] = account
             self._note_if_idle(account)
+        elif not account.running and account in self.idle:  # it may only borrow, or be refused
+            self.idle.move_to_end(account)
         return account
 
     def _note_if_idle(self, account: Account) -> None:
@@ -313,12 +376,7 @@ class Slots:
             while len(self.idle) > IDLE_TENANTS_KEPT:
                 oldest = self.idle.popitem(last=False)[0]
                 if self.accounts.pop(oldest.name, None) is not None:
-                    for counter in COUNTERS:
-                        setattr(
-                            self.forgotten,
-                            counter,
-                            getattr(self.forgotten, counter) + getattr(oldest, counter),
-                        )
+                    self.forgotten.add(oldest)
 
     def _grant(self, request: Request, lender: Request | None) -> None:
         account = request.account
@@ -332,12 +390,24 @@ class Slots:
         else:
             lender.borrower = request
 
+    def _free(self, request: Request) -> None:
+        account = request.account
+        del self.held[request]
+        account.held_seconds += monotonic() - request.since
+        self.turns.stop(account)
+        self._note_if_idle(account)
+        self._hand_out()
+
     def _serve(self, request: Request, lender: Request | None) -> None:
         """One whose loop has stopped is passed over. If that runs again, it wakes up and queues again."""
         request.signal.set()
         self._dequeue(request)
         if not request.is_gone():
             self._grant(request, lender)
+
+    def _serve_askers(self, lender: Request) -> None:
+        while lender.askers and lender.can_lend():
+            self._serve(next(iter(lender.askers)), lender)
 
     def _hand_out(self) -> None:
         while (request := self.turns.next_waiter()) is not None:
@@ -380,8 +450,7 @@ class Slots:
         for account in [*self.accounts.values()]:
             self._note_if_idle(account)
         for lender in list(self.held):
-            while lender.askers and lender.can_lend():
-                self._serve(next(iter(lender.askers)), lender)
+            self._serve_askers(lender)
         self._hand_out()
         self.sweep()
 

@@ -7,7 +7,16 @@ from typing import assert_type
 
 import cachetools
 
-from fairshare_cache import CachedFunction, CacheInfo, ReservedCache, Stats, reserved_cache
+from fairshare_cache import (
+    BusyError,
+    CachedFunction,
+    CacheInfo,
+    FairSemaphore,
+    ReservedCache,
+    SlotStats,
+    Stats,
+    reserved_cache,
+)
 
 org: ContextVar[str] = ContextVar("org")
 cache = ReservedCache[tuple[str, int], bytes](100, len, reserves={"acme": 10, "globex": "5%"})
@@ -116,7 +125,33 @@ def refreshed(order: int) -> str:
 async def refreshed_async() -> None: ...
 
 
+database = FairSemaphore(
+    10, reserves={"acme": 2, 7: "10%"}, default_limit="50%", timeout=timedelta(seconds=1)
+)
+
+
+@reserved_cache(tenant=org, max_loads=database)
+def limited(order: int) -> str:
+    with database.slot(org):  # which swallows no exception, so the function always returns
+        return str(order)
+
+
+async def use_slots() -> int:
+    assert_type(limited.semaphore, FairSemaphore | None)
+    assert_type(database.stats(), SlotStats)
+    assert_type(database.tenant_stats()["acme"].wait_seconds, float)
+    try:
+        async with database.slot("acme"):
+            return reserved_cache(max_loads=3)(bare).cache_info().hits
+    except BusyError as error:
+        return hash(error.tenant)
+
+
 async def misuse(service: Service) -> None:
+    FairSemaphore("10")  # type: ignore
+    FairSemaphore(10, timeout="1s")  # type: ignore
+    database.slot(["acme"])  # type: ignore
+    reserved_cache(max_loads="10")  # type: ignore
     load("acme")  # type: ignore
     load("acme", "1")  # type: ignore
     load.cache_invalidate("acme")  # type: ignore
