@@ -8,7 +8,7 @@ import threading
 from collections import Counter, defaultdict
 from collections.abc import Hashable, Iterable, Mapping
 from enum import Enum
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 try:
     from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
@@ -18,28 +18,59 @@ except ImportError as error:
         'fairshare_cache.prometheus needs the prometheus extra. In a clone, run: pip install ".[prometheus]"'
     ) from error
 
-from fairshare_cache import Stats
+from fairshare_cache import FairSemaphore, Stats
 
-__all__ = ["OTHER_TENANTS", "ReservedCacheCollector"]
+__all__ = ["OTHER_TENANTS", "FairSemaphoreCollector", "ReservedCacheCollector"]
 
 OTHER_TENANTS = "(other)"
 """The `tenant` label of the series that sums all tenants without one of their own."""
 
-_COUNTERS = {
-    "hits": "Lookups that found an entry.",
-    "misses": "Lookups that found no entry.",
-    "evictions": "Entries evicted, for any tenant.",
-    "evicted_by_others": "Entries evicted to make room for another tenant.",
-    "expirations": "Entries that outlived their ttl.",
-    "refusals": "Stores refused for lack of room.",
-    "refreshes": "Entries loaded again because they were older than refresh_after.",
-    "refresh_failures": "Refreshes that raised, and left the old value in place.",
-}
-_GAUGES = {
-    "entries": "Entries held.",
-    "size": "Room held, in the units of maxsize.",
-    "reserve": "Current reserve, in the units of maxsize.",
-}
+
+class _Kind(NamedTuple):
+    """What is exported of a cache, or of a semaphore."""
+
+    label: str
+    infix: str
+    counters: dict[str, str]
+    gauges: dict[str, str]
+    requests: tuple[str, ...]  # the counters whose sum says how busy a tenant is
+    room: tuple[str, ...]  # the gauges whose greatest says how large it is
+
+
+_CACHE = _Kind(
+    label="cache",
+    infix="",
+    counters={
+        "hits": "Lookups that found an entry.",
+        "misses": "Lookups that found no entry.",
+        "evictions": "Entries evicted, for any tenant.",
+        "evicted_by_others": "Entries evicted to make room for another tenant.",
+        "expirations": "Entries that outlived their ttl.",
+        "refusals": "Stores refused for lack of room.",
+        "refreshes": "Entries loaded again because they were older than refresh_after.",
+        "refresh_failures": "Refreshes that raised, and left the old value in place.",
+    },
+    gauges={
+        "entries": "Entries held.",
+        "size": "Room held, in the units of maxsize.",
+        "reserve": "Current reserve, in the units of maxsize.",
+    },
+    requests=("hits", "misses"),
+    room=("size", "reserve"),
+)
+_SEMAPHORE = _Kind(
+    label="semaphore",
+    infix="slots",
+    counters={
+        "acquired": "Slots taken or borrowed.",
+        "rejected": "Requests for a slot that ended in BusyError.",
+        "wait_seconds": "Time spent waiting for a slot, in waits that have ended.",
+        "held_seconds": "Time for which slots were held, once they have been freed.",
+    },
+    gauges={"running": "Slots held.", "waiting": "Callers waiting for a slot."},
+    requests=("acquired", "rejected"),
+    room=("running", "waiting"),
+)
 _HEALTH: dict[str, tuple[type[CounterMetricFamily | GaugeMetricFamily], str]] = {
     "up": (GaugeMetricFamily, "Whether the cache's server answered."),
     "errors": (CounterMetricFamily, "This process's requests that failed or were refused."),
@@ -47,8 +78,8 @@ _HEALTH: dict[str, tuple[type[CounterMetricFamily | GaugeMetricFamily], str]] = 
 }
 _MAX_LABEL_LENGTH = 128
 _LIFETIME_LABELS_PER_PLACE = 10
-# Added to a scrape's lookups, so that a stray request to an idle cache is no large share.
-_BACKGROUND_LOOKUPS = 100
+# Added to a scrape's requests, so that a stray one to an idle service is no large share.
+_BACKGROUND_REQUESTS = 100
 # Two may be the lasting collectors of two registries.
 _SUSPICIOUS_FIRST_SCRAPES = 3
 
@@ -94,91 +125,149 @@ class ReservedCacheCollector(Collector):
             raise TypeError("A scrape cannot await. Pass RedisReservedCache.observe(client, name) instead")
         if not statistics and not hasattr(cache, "health"):
             raise TypeError("statistics=False leaves nothing to export, unless the cache is on Redis")
-        if not isinstance(name, str):
-            raise TypeError(f"name must be a string, not {name!r}")
-        if isinstance(max_tenants, bool) or not isinstance(max_tenants, int) or max_tenants < 0:
-            raise ValueError(f"max_tenants must be a whole number, 0 or more, not {max_tenants!r}")
+        if isinstance(cache, FairSemaphore):
+            raise TypeError("A FairSemaphore is exported by a FairSemaphoreCollector")
         self._cache: Any = cache
         self._has_statistics = statistics
-        self._name = _label(name) or "default"
-        # The exposition formats allow each metric name once, so a label alone cannot separate caches.
-        self._prefix = f"fairshare_cache_{re.sub(r'[^a-zA-Z0-9]', '_', name)}" if name else "fairshare_cache"
-        self._places = _Places(max_tenants)
-        self._lock = threading.Lock()
-        self._is_new = True
-        self._last_total = Stats()
-        self._last_tenants: Mapping[Hashable, Stats] = {}
-        # Sums of increases, because the cache may forget a tenant and count it from 0 again.
-        self._counts: defaultdict[str, Counter[str]] = defaultdict(Counter)
-        self._unlabelled: Counter[str] = Counter()
+        self._series = _TenantSeries(cache, _CACHE, name, max_tenants)
 
     def describe(self) -> Iterable[Metric]:
-        return [*(self._empty_families().values() if self._has_statistics else ()), *self._health()]
+        return [*(self._series.empty_families().values() if self._has_statistics else ()), *self._health()]
 
     def collect(self) -> Iterable[Metric]:
         # In this order, so that the health is that of this very scrape.
-        return [*(self._statistics() if self._has_statistics else ()), *self._health()]
+        return [*(self._series.collect() if self._has_statistics else ()), *self._health()]
 
     def _health(self) -> Iterable[Metric]:
         if hasattr(self._cache, "health"):
             report = self._cache.health()
             for field, (kind, meaning) in _HEALTH.items():
-                family = kind(f"{self._prefix}_{field}", meaning, labels=["cache"])
-                family.add_metric([self._name], float(getattr(report, field)))
+                family = kind(f"{self._series.prefix}_{field}", meaning, labels=["cache"])
+                family.add_metric([self._series.name], float(getattr(report, field)))
                 yield family
 
-    def _statistics(self) -> Iterable[Metric]:
+
+class FairSemaphoreCollector(Collector):
+    """Exports a semaphore's statistics by tenant: `REGISTRY.register(FairSemaphoreCollector(semaphore))`.
+
+    Metrics are called `fairshare_cache_slots_running` and so on, or `fairshare_cache_<name>_slots_running`
+    with a `name`. `max_tenants` is as for `ReservedCacheCollector`.
+    """
+
+    def __init__(self, semaphore: FairSemaphore, name: str = "", max_tenants: int = 100) -> None:
+        if not isinstance(semaphore, FairSemaphore):
+            raise TypeError(
+                f"semaphore must be a FairSemaphore, not {semaphore!r}. "
+                "For a function that has max_loads, pass its .semaphore"
+            )
+        self._series = _TenantSeries(semaphore, _SEMAPHORE, name, max_tenants)
+
+    def describe(self) -> Iterable[Metric]:
+        return list(self._series.empty_families().values())
+
+    def collect(self) -> Iterable[Metric]:
+        return self._series.collect()
+
+
+class _TenantSeries:
+    """Turns successive statistics into a bounded number of series, whose counters never fall."""
+
+    def __init__(self, source: Any, kind: _Kind, name: str, max_tenants: int) -> None:
+        if not isinstance(name, str):
+            raise TypeError(f"name must be a string, not {name!r}")
+        if isinstance(max_tenants, bool) or not isinstance(max_tenants, int) or max_tenants < 0:
+            raise ValueError(f"max_tenants must be a whole number, 0 or more, not {max_tenants!r}")
+        self._source = source
+        self._kind = kind
+        self.name = _label(name) or "default"
+        # The exposition formats allow each metric name once, so a label alone cannot separate caches.
+        self.prefix = "_".join(
+            filter(None, ["fairshare_cache", re.sub(r"[^a-zA-Z0-9]", "_", name), kind.infix])
+        )
+        self._places = _Places(max_tenants)
+        self._lock = threading.Lock()
+        self._is_new = True
+        self._last_total: object = None
+        self._last_tenants: Mapping[Hashable, object] = {}
+        # Sums of increases, because the cache may forget a tenant and count it from 0 again.
+        self._counts: defaultdict[str, Counter[str]] = defaultdict(Counter)
+        self._unlabelled: Counter[str] = Counter()
+
+    def collect(self) -> list[Metric]:
         with self._lock:
             try:
-                tenants = dict(self._cache.tenant_stats())
-                total = self._cache.stats()
+                tenants = dict(self._source.tenant_stats())
+                total = self._source.stats()
             except Exception as error:
                 # A cache server that is down must not take the service's other metrics with it.
-                _logger.warning("No statistics for the cache %r in this scrape: %r", self._name, error)
+                _logger.warning(
+                    "No statistics for the %s %r in this scrape: %r", self._kind.label, self.name, error
+                )
                 return []
             series = self._advance(total, tenants)
             is_first, self._is_new = self._is_new, False
-        _warn_if_always_new(self._prefix, is_first and OTHER_TENANTS in series and len(series) > 1)
-        families = self._empty_families()
+        _warn_if_always_new(self.prefix, is_first and OTHER_TENANTS in series and len(series) > 1)
+        families = self.empty_families()
         for label, values in series.items():
             for field, family in families.items():
-                family.add_metric([self._name, label], values[field])
+                family.add_metric([self.name, label], values[field])
         return list(families.values())
 
-    def _empty_families(self) -> dict[str, CounterMetricFamily | GaugeMetricFamily]:
+    def empty_families(self) -> dict[str, CounterMetricFamily | GaugeMetricFamily]:
         return {
-            field: kind(f"{self._prefix}_{field}", meaning, labels=["cache", "tenant"])
-            for kind, fields in ((CounterMetricFamily, _COUNTERS), (GaugeMetricFamily, _GAUGES))
+            field: kind(f"{self.prefix}_{field}", meaning, labels=[self._kind.label, "tenant"])
+            for kind, fields in (
+                (CounterMetricFamily, self._kind.counters),
+                (GaugeMetricFamily, self._kind.gauges),
+            )
             for field, meaning in fields.items()
         }
 
-    def _advance(self, total: Stats, tenants: Mapping[Hashable, Stats]) -> dict[str, Counter[str]]:
+    def _advance(self, total: object, tenants: Mapping[Hashable, object]) -> dict[str, Counter[str]]:
         """Take in a snapshot, and return each series' values by field."""
         increases: defaultdict[str, Counter[str]] = defaultdict(Counter)
         levels: defaultdict[str, Counter[str]] = defaultdict(Counter)
-        unexplained = _increase(self._last_total, total)
+        unexplained = self._increase(self._last_total, total)
         self._unlabelled.update(unexplained)
         for tenant in sorted(tenants, key=lambda tenant: tenant not in self._last_tenants):
             label, stats = _label(tenant), tenants[tenant]
-            increase = _increase(self._last_tenants.get(tenant, Stats()), stats)
+            increase = self._increase(self._last_tenants.get(tenant), stats)
             if tenant not in self._last_tenants:  # it may be back from a snapshot, with its old counts
                 increase &= unexplained
             unexplained -= increase
             increases[label].update(increase)
-            levels[label].update({field: getattr(stats, field) for field in _GAUGES})
+            levels[label].update({field: getattr(stats, field) for field in self._kind.gauges})
         self._last_total, self._last_tenants = total, tenants
 
-        self._places.reassign(_prominence(increases, levels))
+        self._places.reassign(self._prominence(increases, levels))
         series = {}
         for label in sorted(self._places.holders):
             self._counts[label].update(increases[label])
             self._unlabelled.subtract(increases[label])
             series[label] = self._counts[label] + levels.pop(label, Counter())
         # The two snapshots are not of one instant, so their difference can dip. Keep its maximum.
-        self._counts[OTHER_TENANTS] |= self._unlabelled
+        # Rounding drops what is left over from subtracting seconds.
+        self._counts[OTHER_TENANTS] |= Counter({field: round(n, 3) for field, n in self._unlabelled.items()})
         if levels or self._counts[OTHER_TENANTS]:
             series[OTHER_TENANTS] = sum(levels.values(), self._counts[OTHER_TENANTS].copy())
         return series
+
+    def _increase(self, before: object, now: object) -> Counter[str]:
+        """A count that fell adds nothing: it may have gone back to a snapshot's, and not to zero."""
+        fields = self._kind.counters
+        return +Counter({field: getattr(now, field) - getattr(before, field, 0) for field in fields})
+
+    def _prominence(
+        self, increases: Mapping[str, Counter[str]], levels: Mapping[str, Counter[str]]
+    ) -> Counter[str]:
+        """Each tenant's share of the latest requests, plus its share of what is held or claimed."""
+        requests = {
+            label: sum(map(each.__getitem__, self._kind.requests)) for label, each in increases.items()
+        }
+        room = {label: max(map(each.__getitem__, self._kind.room)) for label, each in levels.items()}
+        all_requests = sum(requests.values()) + _BACKGROUND_REQUESTS
+        all_room = sum(room.values()) or 1
+        return Counter({label: requests[label] / all_requests + room[label] / all_room for label in requests})
 
 
 class _Places:
@@ -218,20 +307,6 @@ def _warn_if_always_new(prefix: str, is_first_split: bool) -> None:
             prefix,
             OTHER_TENANTS,
         )
-
-
-def _prominence(increases: Mapping[str, Counter[str]], levels: Mapping[str, Counter[str]]) -> Counter[str]:
-    """Each tenant's share of the latest lookups, plus its share of the room held or reserved."""
-    lookups = {label: counts["hits"] + counts["misses"] for label, counts in increases.items()}
-    room = {label: max(level["size"], level["reserve"]) for label, level in levels.items()}
-    all_lookups = sum(lookups.values()) + _BACKGROUND_LOOKUPS
-    all_room = sum(room.values()) or 1
-    return Counter({label: lookups[label] / all_lookups + room[label] / all_room for label in lookups})
-
-
-def _increase(before: Stats, now: Stats) -> Counter[str]:
-    """A count that fell adds nothing: it may have gone back to a snapshot's, and not to zero."""
-    return +Counter({field: getattr(now, field) - getattr(before, field) for field in _COUNTERS})
 
 
 def _label(tenant: Hashable) -> str:

@@ -1,3 +1,4 @@
+import itertools
 import random
 from enum import Enum
 
@@ -6,8 +7,11 @@ from prometheus_client import CollectorRegistry, generate_latest
 from prometheus_client.openmetrics import exposition, parser
 from prometheus_client.parser import text_string_to_metric_families
 
-from fairshare_cache import SHARED, ReservedCache, Stats
-from fairshare_cache.prometheus import OTHER_TENANTS, ReservedCacheCollector
+from fairshare_cache import SHARED, FairSemaphore, ReservedCache, Stats
+from fairshare_cache.prometheus import OTHER_TENANTS, FairSemaphoreCollector, ReservedCacheCollector
+
+from . import loads
+from .slots.tools import ask
 
 
 class Scripted:
@@ -219,3 +223,44 @@ def test_mistakes_are_named():
         ReservedCacheCollector(Scripted(), max_tenants=-1)
     with pytest.raises(TypeError, match="nothing to export"):
         ReservedCacheCollector(ReservedCache(1), statistics=False)
+
+
+async def test_a_semaphores_series_are_its_tenants_statistics(monkeypatch, clock):
+    loads.use_clock(monkeypatch, clock)
+    semaphore = FairSemaphore(1, max_waiting=2)
+    registry = registered(ReservedCache(1), name="db")
+    registry.register(FairSemaphoreCollector(semaphore, name="db", max_tenants=1))
+    callers = await ask(semaphore, "abbb")
+    clock.now += 1.5
+    await callers[0].leave()
+    assert scrape(registry) == {
+        "db_slots_running": {"b": 1, OTHER_TENANTS: 0},
+        "db_slots_waiting": {"b": 1, OTHER_TENANTS: 0},
+        "db_slots_acquired_total": {"b": 1, OTHER_TENANTS: 1},
+        "db_slots_rejected_total": {"b": 1, OTHER_TENANTS: 0},
+        "db_slots_wait_seconds_total": {"b": 1.5, OTHER_TENANTS: 0},
+        "db_slots_held_seconds_total": {"b": 0, OTHER_TENANTS: 1.5},
+    }
+    assert registry.get_sample_value("fairshare_cache_db_slots_running", {"semaphore": "db", "tenant": "b"})
+    for each in callers:
+        await each.leave()
+
+
+def test_sums_of_seconds_leave_nothing_over_for_other_tenants(monkeypatch):
+    rng, semaphore, registry = random.Random(0), FairSemaphore(1), CollectorRegistry()
+    loads.use_clock(monkeypatch, itertools.accumulate(rng.random() / 3 for _ in range(10_000)).__next__)
+    registry.register(FairSemaphoreCollector(semaphore))
+    for _ in range(20):
+        for tenant in "abcde":
+            with semaphore.slot(tenant):
+                pass
+        held = {tenant: each.held_seconds for tenant, each in semaphore.tenant_stats().items()}
+        assert scrape(registry)["slots_held_seconds_total"] == pytest.approx(held)
+
+
+def test_a_collector_of_the_wrong_kind_says_what_to_use():
+    for wrong in None, ReservedCache(1):
+        with pytest.raises(TypeError, match=r"max_loads, pass its \.semaphore"):
+            FairSemaphoreCollector(wrong)
+    with pytest.raises(TypeError, match="FairSemaphoreCollector"):
+        ReservedCacheCollector(FairSemaphore(1))

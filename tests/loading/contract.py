@@ -488,6 +488,25 @@ class Slots:
         source.runs[0].finish()
         assert (call.result(PATIENCE), len(source.runs), source.load.semaphore.stats().running) == (2, 1, 0)
 
+    def test_a_queued_load_gives_its_slot_back_while_another_process_has_the_lease(self, world):
+        source, other = self.full(world), world.source()
+        if other.cache is source.cache:
+            pytest.skip("it is for a shared back end")
+        call = self.queue(source)
+        other.lead()
+        source.runs[0].finish()
+        assert source("a", "unrelated") == 2
+        other.runs[0].finish("theirs")
+        assert call.result(PATIENCE) == "theirs"
+
+    def test_a_queued_load_is_shared_only_by_the_same_call(self, world):
+        source, key = self.full(world, typed=True), 1 if world.is_batched else ["a", {"b": 1}]
+        calls = [self.queue(source, "a", key), *source.join(1, "a", key)]
+        calls += [self.queue(source, "b", key), self.queue(source, "a", 1.0)]
+        source.runs[0].finish()
+        first, joined, *others = results(*calls)
+        assert first == joined and sorted([first, *others]) == [2, 3, 4]
+
     def test_those_who_joined_a_refused_load_are_refused_too(self, world):
         source = self.full(world, FairSemaphore(1, timeout=1000, max_waiting=1))
         calls = [self.queue(source), *source.join(2)]

@@ -145,6 +145,7 @@ print("".join(order), semaphore.stats().running)
 
 @pytest.mark.parametrize("patch", ["early", "late"])
 def test_greenlets_share_it_with_a_native_thread_and_a_task(patch):
+    pytest.importorskip("gevent")
     command = [sys.executable, "-c", WITH_GREENLETS, patch]
     assert subprocess.run(command, stdout=subprocess.PIPE, timeout=PATIENCE).stdout.split() == [
         b"abntaa",
