@@ -1,4 +1,8 @@
-"""Living in a process: locks that no signal can leave held, threads that no exit waits for, and forks."""
+"""Living in a process: locks that no signal can leave held, threads that no exit waits for, and forks.
+
+From Python 3.13, a signal in a loop that has a condition can skip the exit of the `with` around it. So under
+a lock, such a loop goes in a function of its own.
+"""
 
 import _thread
 import os

@@ -41,9 +41,7 @@ class Refreshes:
 
     def add(self, call: Call, tenant: Hashable) -> bool:
         with self.lock:
-            for other in list(self.tenants):  # an interrupt or a closed loop may have kept one from leaving
-                if other.loop.is_closed() if other in self.tasks else other.tickets is None:
-                    self.remove(other)
+            self._remove_ended()
             held = list(self.tenants.values()).count(tenant)
             if held >= MOST_AT_ONCE - len(self.tenants):
                 return False
@@ -54,6 +52,12 @@ class Refreshes:
         with self.lock:
             self.tenants.pop(call, None)
             self.tasks.pop(call, None)
+
+    def _remove_ended(self) -> None:
+        """An interrupt or a closed loop may have kept one from leaving."""
+        for call in list(self.tenants):
+            if call.loop.is_closed() if call in self.tasks else call.tickets is None:
+                self.remove(call)
 
 
 running = Refreshes()

@@ -10,6 +10,7 @@ It must stay uncompiled: its loops wait for other threads, and compiled code nev
 """
 
 import enum
+import itertools
 import math
 from collections.abc import Hashable, Iterator
 from time import monotonic
@@ -199,15 +200,13 @@ def wait(call: Call, tickets: list[Ticket], entries: Entries) -> Steps[None]:
         while True:
             runs = _live_runs(tickets, entries)
             with _lock:
-                for ticket in tickets:  # an interrupt may have kept the last run from ending its flight
-                    if ticket.flight is not None and not (ticket.flight.runs or ticket.flight.elsewhere):
-                        ticket.flight.end(Advice.RETRY)
+                _end_deserted_flights(tickets)
                 if patience:
                     _avoid_deadlocks(call, tickets, held_up)
-                if any(ticket.news is not None for ticket in tickets):
+                if _have_news(tickets):
                     return
                 delays = [ticket.flight.seconds_to_question(ticket, now, patience) for ticket in tickets]
-                due = [ticket for ticket, seconds in zip(tickets, delays, strict=True) if seconds <= 0]
+                due = list(itertools.compress(tickets, [seconds <= 0 for seconds in delays]))
                 overdue = [ticket.flight.start_question(now, patience) for ticket in due]
                 awaited = [each for run in runs for each in _awaited_by(run)] if lenders else []
             lend_to([request for each in awaited for request in list(each.queued or ())], lenders)
@@ -223,33 +222,54 @@ def wait(call: Call, tickets: list[Ticket], entries: Entries) -> Steps[None]:
     finally:
         with _lock:
             call.signal = None
-            for each in held_up:
-                _sleepers.get(each, set()).discard(call)
-                if not _sleepers.get(each):
-                    _sleepers.pop(each, None)
+            _forget_sleeper(call, held_up)
+
+
+def _end_deserted_flights(tickets: list[Ticket]) -> None:
+    """An interrupt may have kept the last run from ending its flight."""
+    for ticket in tickets:
+        if ticket.flight is not None and not (ticket.flight.runs or ticket.flight.elsewhere):
+            ticket.flight.end(Advice.RETRY)
+
+
+def _have_news(tickets: list[Ticket]) -> bool:
+    return any(ticket.news is not None for ticket in tickets)
+
+
+def _forget_sleeper(call: Call, held_up: set[Hashable]) -> None:
+    for each in held_up:
+        _sleepers.get(each, set()).discard(call)
+        if not _sleepers.get(each):
+            _sleepers.pop(each, None)
 
 
 def _ask(tickets: list[Ticket], overdue: list[bool], entries: Entries) -> Steps[None]:
     yield from entries.poll(tickets, overdue)
-    too_late = []
     with _lock:
-        for ticket in tickets:
-            flight, status, ticket.status = ticket.flight, ticket.status, WAIT
-            if flight is None:
-                too_late += [ticket] if status is LEAD else []
-            elif status is NEW and all(run.call.running for run in flight.runs):  # or else news is near
-                flight.end(Advice.RETRY)
-            elif status is LEAD:
-                ticket.listed, ticket.news, ticket.status = flight.name, Advice.TAKE_OVER, LEAD
-                ticket.takes_over = True
-                flight.runs.append(ticket)
-                del flight.waiters[ticket]
-                flight.review(Advice.RETRY)
-            else:
-                flight.elsewhere = True
-                if not entries.takeover_after:
-                    _go_alone(ticket)
+        too_late = _act_on_answers(tickets, entries)
     yield from entries.finish(too_late)
+
+
+def _act_on_answers(tickets: list[Ticket], entries: Entries) -> list[Ticket]:
+    """Return the tickets that were given a run after their flight had ended."""
+    too_late = []
+    for ticket in tickets:
+        flight, status, ticket.status = ticket.flight, ticket.status, WAIT
+        if flight is None:
+            too_late += [ticket] if status is LEAD else []
+        elif status is NEW and all(run.call.running for run in flight.runs):  # or else news is near
+            flight.end(Advice.RETRY)
+        elif status is LEAD:
+            ticket.listed, ticket.news, ticket.status = flight.name, Advice.TAKE_OVER, LEAD
+            ticket.takes_over = True
+            flight.runs.append(ticket)
+            del flight.waiters[ticket]
+            flight.review(Advice.RETRY)
+        else:
+            flight.elsewhere = True
+            if not entries.takeover_after:
+                _go_alone(ticket)
+    return too_late
 
 
 def _flight_named(name: Hashable) -> Flight:

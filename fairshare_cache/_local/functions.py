@@ -265,6 +265,10 @@ class LocalEntries(Entries):
                 ages.is_due(entry, now)
 
 
+def _due_at_once(entries: list[Entry], scope: Scope) -> dict[Entry, float]:
+    return {entry: -math.inf for entry in entries if entry.scope is scope}
+
+
 class Ages:
     """When each of a function's entries is to be refreshed, in seconds on the cache's timer."""
 
@@ -280,7 +284,7 @@ class Ages:
         with store.lock:
             # Nobody knows the age of an unpickled entry.
             unpickled = list(store.table.values()) if scope.entries else []
-            self.due = scope.due = {entry: -math.inf for entry in unpickled if entry.scope is scope}
+            self.due = scope.due = _due_at_once(unpickled, scope)
 
     def is_due(self, entry: Entry, now: float) -> bool:
         """Call this under the lock. An entry's age starts when it is first asked for."""
