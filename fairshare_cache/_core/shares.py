@@ -6,10 +6,14 @@ import re
 from collections.abc import Callable, Hashable, Mapping
 from typing import Any, Final, NamedTuple, TypeAlias, cast
 
+from .errors import raise_unless_it_recurs
+
 Amount: TypeAlias = float | str
 """A number in the units of `maxsize`, or a percentage such as `"20%"`."""
 
 AUTO: Final = "auto"
+BYTES: Final = "bytes"
+_PICKLE_PROTOCOL: Final = 5  # fixed, so that sizes do not change with the default
 
 
 class Shares(NamedTuple):
@@ -51,6 +55,25 @@ def measured(getsizeof: Callable[[Any], object], value: object) -> float:
         error.add_note("raised by the cache's getsizeof")
         raise
     return size if type(size) is int and size >= 0 else exact_number(size, "the result of getsizeof")
+
+
+def size_in_bytes(value: object) -> int:
+    """What `getsizeof="bytes"` stands for in process."""
+    if isinstance(value, str):
+        return len(value) if value.isascii() else len(value.encode("utf-8", "surrogatepass"))
+    if isinstance(value, bytes):
+        return len(value)
+    import pickle  # slow to import, and most caches never need it
+
+    try:
+        return len(pickle.dumps(value, _PICKLE_PROTOCOL))
+    except Exception as error:
+        raise_unless_it_recurs(error, pickle.dumps, value, _PICKLE_PROTOCOL)
+        # Never a `ValueError`, which would pass for a value with no room.
+        raise TypeError(
+            f'getsizeof="{BYTES}" measures a value by its pickle, and this {type(value).__qualname__} cannot '
+            f"be pickled: {error}. Give getsizeof a function that can measure it"
+        ) from error
 
 
 def plain_number(number: float) -> float:

@@ -20,7 +20,7 @@ from .._core.errors import NoRoomError
 from .._core.keys import holds_still, settled, unpinned
 from .._core.lifetimes import CheckedLifetime, Lifetime, checked_lifetime, computed_lifetime
 from .._core.mapping import THROUGH_ITEM_METHODS, UNSET, K, LiveItems, LiveValues, T, V
-from .._core.shares import Amount, Shares, measured, plain_number, resolve_shares
+from .._core.shares import BYTES, Amount, Shares, measured, plain_number, resolve_shares, size_in_bytes
 from .._core.stats import Cause, Stats
 from .._core.tags import checked_tag, checked_tags
 from .._core.tenancy import tenant_of_key
@@ -71,7 +71,7 @@ class ReservedCache(Items, Cache[K, V], Generic[K, V]):
 
     Args:
         maxsize: The capacity, in entries or in the units of `getsizeof`.
-        getsizeof: Value to size.
+        getsizeof: Value to size, or `"bytes"` for the length of bytes, of text in UTF-8, or else of a pickle.
         reserves: Tenant to amount: a number, or a percentage such as `"20%"`.
         default_reserve: For other tenants: an amount, or `"auto"` (the default) to protect what they re-use.
         limits: Tenant to the most that it may hold.
@@ -90,7 +90,7 @@ class ReservedCache(Items, Cache[K, V], Generic[K, V]):
     def __init__(
         self,
         maxsize: float,
-        getsizeof: Callable[[V], float] | None = None,
+        getsizeof: Callable[[V], float] | Literal["bytes"] | None = None,
         *,
         reserves: Mapping[Any, Amount] | None = None,
         default_reserve: Amount | None = None,
@@ -103,6 +103,10 @@ class ReservedCache(Items, Cache[K, V], Generic[K, V]):
         seed: int | str | bytes | None = None,
         rounding: Literal["fast", "exact"] = "fast",
     ) -> None:
+        if isinstance(getsizeof, str):
+            if getsizeof != BYTES:
+                raise TypeError(f'getsizeof must be a function or "{BYTES}", not {getsizeof!r}')
+            getsizeof = size_in_bytes
         optional = {"getsizeof": getsizeof, "tenant_of": tenant_of, "on_remove": on_remove}
         for name, function in (*optional.items(), ("timer", timer)):
             if not callable(function) and not (function is None and name in optional):
@@ -363,8 +367,9 @@ class ReservedCache(Items, Cache[K, V], Generic[K, V]):
 
     def __getstate__(self) -> dict[str, Any]:
         state = snapshot.save(self._store)
+        getsizeof = vars(self).get("getsizeof")
         state["options"] |= {
-            "getsizeof": vars(self).get("getsizeof"),
+            "getsizeof": BYTES if getsizeof is size_in_bytes else getsizeof,
             "tenant_of": self._tenant_of,
             "ttl": self._ttl_as_given,
             "timer": self._timer,

@@ -44,9 +44,7 @@ class LocalStorage(Storage):
 
     def __init__(self, arguments: dict[str, Any]) -> None:
         super().__init__()
-        if arguments.get("getsizeof") == "bytes":
-            arguments = arguments | {"getsizeof": len}
-        elif _is_function(getsizeof := arguments.get("getsizeof")):
+        if _is_function(getsizeof := arguments.get("getsizeof")):
             arguments = arguments | {"getsizeof": lambda stored: getsizeof(self.loads(stored))}
         if _is_function(on_remove := arguments.get("on_remove")):
             arguments = arguments | {

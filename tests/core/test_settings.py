@@ -42,6 +42,7 @@ from ..support import fill
         ({"ttl": math.nan}, "ttl"),
         ({"ttl": "60"}, "ttl"),
         ({"getsizeof": 3}, "getsizeof"),
+        ({"getsizeof": "byte"}, 'a function or "bytes"'),
         ({"tenant_of": "org"}, "tenant_of"),
         ({"timer": None}, "timer"),
         ({"on_remove": []}, "on_remove"),

@@ -2,6 +2,7 @@
 
 import gc
 import os
+import pickle
 import random
 import subprocess
 import sys
@@ -11,7 +12,7 @@ import weakref
 import cachetools
 import pytest
 
-from fairshare_cache import SHARED, Cause, ReservedCache
+from fairshare_cache import SHARED, Cause, ReservedCache, reserved_cache
 from fairshare_cache._local.roster import DEPARTED_KEPT
 from fairshare_cache.simulate import read_trace
 
@@ -44,6 +45,33 @@ def test_under_cachetools_decorators():
     assert (service.cache.tenant_stats()["a"].entries, service.cache.stats().refusals) == (1, 1)
     assert [load("a"), load("a"), load(None)] == ["a", "a", None]
     assert load.cache_info() == (1, 2, 4, 2)
+
+
+@pytest.mark.parametrize(
+    ("value", "size"),
+    [(b"abc", 3), ("abc", 3), ("é€", 5), ("\ud800", 3), (["a" * 90], len(pickle.dumps(["a" * 90], 5)))],
+)
+def test_sizes_in_bytes(value, size):
+    saved = pickle.dumps(ReservedCache(1000, "bytes"))
+    assert b"_core.shares" not in saved  # so that the function can move
+    cache, load = pickle.loads(saved), reserved_cache(getsizeof="bytes")(lambda: value)
+    cache["key"] = load()
+    assert cache.currsize == load.cache.currsize == cache.getsizeof(value) == size
+
+
+def test_a_value_that_cannot_be_pickled_has_no_size_in_bytes():
+    class Refuses:
+        def __reduce__(self):
+            raise ValueError("not today")
+
+    cache = ReservedCache(100, "bytes")
+    cache["key"] = "old"
+    for value, cause in ([threading.Lock()], "list cannot be pickled: .*lock"), (Refuses(), "not today"):
+        with pytest.raises(TypeError, match=f"{cause}.*Give getsizeof a function"):
+            cache["key"] = value
+        with pytest.raises(TypeError, match=cause):
+            reserved_cache(cache=cache, ignore="value")(lambda value: value)(value)
+    assert cache == {"key": "old"}
 
 
 def test_a_subclass_can_define_missing_and_getsizeof():

@@ -22,6 +22,7 @@ org: ContextVar[str] = ContextVar("org")
 cache = ReservedCache[tuple[str, int], bytes](100, len, reserves={"acme": 10, "globex": "5%"})
 base: cachetools.Cache[tuple[str, int], bytes] = cache
 untyped = ReservedCache(100)
+in_bytes = ReservedCache[str, object](2**20, "bytes")
 
 
 @reserved_cache
@@ -29,7 +30,7 @@ def bare(number: int) -> str:
     return str(number)
 
 
-@reserved_cache(maxsize=None, tenant="org_id", ttl=timedelta(minutes=5))
+@reserved_cache(maxsize=None, getsizeof="bytes", tenant="org_id", ttl=timedelta(minutes=5))
 def load(org_id: str, user: int, *, fresh: bool = False) -> bytes:
     return b""
 
