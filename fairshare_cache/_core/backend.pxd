@@ -7,6 +7,8 @@ cdef class Ticket:
     cdef public bint refreshes, runs_elsewhere, only_looks, has_queued, is_counted, takes_over
     cdef public Py_ssize_t waiters
 
+    cdef set_up(self, call, key, pin, tags)
+
 
 cdef class Entries:
     cdef public object driver, token, ttl, takeover_after

@@ -107,6 +107,10 @@ class Ticket:
     )
 
     def __init__(self, call: Any, key: Key, pin: Any, tags: tuple[str, ...]) -> None:
+        self.set_up(call, key, pin, tags)
+
+    def set_up(self, call: Any, key: Key, pin: Any, tags: tuple[str, ...]) -> None:
+        """Calling `__new__` and then this is quicker than calling a subclass."""
         self.call = call  # it has ended once its `tickets` is None, even if it never came to `finish`
         self.key = key  # settled
         self.pin = pin  # `pinned(key)`

@@ -67,11 +67,13 @@ class Lookalikes:
 
     def __init__(self, owner: str = "cache") -> None:
         self._owner = owner
-        self.named_by_text: dict[str, Hashable] = {}  # empty if there is nothing to check
+        self.named_by_text: dict[str, Hashable] = {}  # never replaced; empty if there is nothing to check
         self._warned: set[str] = set()
 
     def watch(self, names: Iterable[Hashable]) -> None:
-        self.named_by_text = {text: name for name in names if (text := str(name)) not in self._warned}
+        named = {text: name for name in names if (text := str(name)) not in self._warned}
+        self.named_by_text.clear()
+        self.named_by_text.update(named)
 
     def check(self, unnamed: Hashable) -> None:
         text = str(unnamed)

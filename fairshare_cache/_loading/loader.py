@@ -29,6 +29,7 @@ from .._core.backend import (
 )
 from .._core.errors import BusyError, is_from_signal_handler, logger
 from .._core.keys import STEADY_TYPES, is_steady, pinned, settled
+from . import flights
 from .flights import (
     Advice,
     Result,
@@ -37,7 +38,6 @@ from .flights import (
     join,
     join_queued,
     leave,
-    listed,
     queue,
     unqueue,
     wait,
@@ -47,14 +47,17 @@ from .results import REUSABLE, is_reusable
 from .slots import Request, Slots
 from .steps import cannot_sleep, run, run_async, running_loop
 
+listed = flights.listed  # Python is slow to call a method of an imported name
+
 RUN: Final = """\
     try:
         if $loader.claim($call):
             {await_}$loader.{carry_out}($call)
         while $call.running:
             $value = {await_}{body}
-            if $loader.{keep}($call, $value):
-                {await_}$loader.{carry_out}($call)
+            if not $loader.{keep}($call, $value):
+                return $value
+            {await_}$loader.{carry_out}($call)
         return {result}
     except $BaseException:
         if $loader.abandon($call):
@@ -133,7 +136,7 @@ class Loader:
         return True
 
     def keep(self, call: Call, value: Any) -> bool:
-        """Store and share what the body returned, and then go on as `claim` does."""
+        """Store and share the body's value, and go on as `claim` does. With no steps, the call returns it."""
         call.leave_body()
         tickets: Any = call.tickets
         ticket = tickets[0]
@@ -221,7 +224,7 @@ class Loader:
         # The key is settled only here, so that hits pay nothing, and before the body can change anything.
         pin = key
         for part in key:
-            if type(part) not in STEADY_TYPES:
+            if type(part) is not str and type(part) is not int and type(part) not in STEADY_TYPES:
                 if not is_steady(key):
                     key = settled(key)
                     pin = pinned(key)

@@ -1,5 +1,7 @@
 cimport cython
 
+cdef object _get_innermost, _set_innermost, _reset_innermost
+
 
 @cython.final
 @cython.trashcan(True)

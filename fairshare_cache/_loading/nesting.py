@@ -13,6 +13,9 @@ from .._core.backend import Ticket
 innermost: ContextVar["Call | None"] = ContextVar("innermost", default=None)
 """The call within whose body this code runs. Tasks that a body starts inherit it, as does `to_thread`."""
 
+# Compiled code would bind each anew at every call.
+_get_innermost, _set_innermost, _reset_innermost = innermost.get, innermost.set, innermost.reset
+
 
 class Call:
     """A call that the wrapper could not answer by itself."""
@@ -39,8 +42,8 @@ class Call:
 
     def enter_body(self) -> None:
         self.running, self.arguments = True, None  # a task that the body starts may keep this call for ever
-        self.outer = innermost.get()
-        self.marker = innermost.set(self)
+        self.outer = _get_innermost()
+        self.marker = _set_innermost(self)
 
     def leave_body(self) -> None:
         marker, self.marker, self.running = self.marker, None, False
@@ -49,7 +52,7 @@ class Call:
             self.outer = self.outer.outer
         if marker is not None:
             try:
-                innermost.reset(marker)
+                _reset_innermost(marker)
             except ValueError:  # an abandoned task is being collected, in some other context
                 pass
         if self.request is not None:

@@ -35,9 +35,6 @@ cdef class Scope:
     cdef public dict members, due
     cdef public long long entries, hits, misses
 
-    cdef add(self, Entry entry)
-    cdef remove(self, Entry entry)
-
 
 @cython.final
 cdef class Contents:

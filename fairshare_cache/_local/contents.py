@@ -55,7 +55,9 @@ class Contents:
         if entry.deadline is not None:
             self.deadlines.add(entry)
         if (scope := entry.scope) is not None:
-            scope.add(entry)
+            scope.function.entries += 1
+            if scope.members is not None:
+                scope.members[entry] = None
         if tags:
             self.tags.add(entry, tags)
 
@@ -63,7 +65,12 @@ class Contents:
         if entry.deadline is not None:
             self.deadlines.cancel(entry.deadline)
         if (scope := entry.scope) is not None:
-            scope.remove(entry)
+            function = scope.function
+            function.entries -= 1
+            if function.due is not None:
+                function.due.pop(entry, None)
+            if scope.members is not None:
+                scope.members.pop(entry, None)
         if self.tags.of:
             self.tags.remove(entry)
 
@@ -245,11 +252,6 @@ class Scope:
         self.hits = 0
         self.misses = 0
 
-    def add(self, entry: Entry) -> None:
-        self.function.entries += 1
-        if self.members is not None:
-            self.members[entry] = None
-
     def restart(self, present: set[Entry]) -> None:
         """Forget the entries that are gone, before the others are added again. Those keep their ages."""
         self.entries = 0
@@ -263,14 +265,6 @@ class Scope:
         due = self.function.due
         if due is not None and old in due:
             due[entry] = due[old]
-
-    def remove(self, entry: Entry) -> None:
-        function = self.function
-        function.entries -= 1
-        if function.due is not None:
-            function.due.pop(entry, None)
-        if self.members is not None:
-            self.members.pop(entry, None)
 
 
 def is_intact(entry: Entry) -> bool:

@@ -29,5 +29,3 @@ cdef class LocalEntries(Entries):
 
     @cython.locals(ticket=LocalTicket)
     cpdef count(self, Ticket counting, bint hit)
-
-    cdef _lead(self, LocalTicket ticket, status)

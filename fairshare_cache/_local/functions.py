@@ -127,7 +127,8 @@ class LocalEntries(Entries):
         return self.instances.alive()
 
     def ticket(self, call: Any, key: Key, pin: Any, tags: tuple[str, ...]) -> LocalTicket:
-        ticket = LocalTicket(call, key, pin, tags)
+        ticket = LocalTicket.__new__(LocalTicket)
+        ticket.set_up(call, key, pin, tags)
         ticket.tenant = key[0]
         ticket.current = False
         ticket.takeovers = ticket.old = None
@@ -147,7 +148,8 @@ class LocalEntries(Entries):
                 if entry is None or entry is expired:
                     ticket.lease = store.leases.get(key) if store.leases else None
                     if ticket.lease is None and not ticket.only_looks:
-                        self._lead(ticket, LEAD)
+                        ticket.lease, ticket.status, ticket.current = ticket, LEAD, True
+                        store.leases[ticket.pin] = ticket
                     else:
                         ticket.status = WAIT
                     return
@@ -176,7 +178,7 @@ class LocalEntries(Entries):
         if lease is not None and lease.current:
             with store.lock:
                 if ticket.outcome is STORE or ticket.outcome is DISCARD or not lease.has_run_besides(ticket):
-                    store.leases.retire(lease)
+                    store.retire(lease)
         ticket.lease = None
 
     def poll(self, tickets: list[Ticket], overdue: list[bool]) -> Iterable[Any]:
@@ -187,7 +189,7 @@ class LocalEntries(Entries):
                     ticket.status = LEAD
                     lease.takeovers = [*(lease.takeovers or ()), ticket]
                 elif not (lease.current and lease.has_run_besides(ticket)):
-                    self.store.leases.retire(lease)
+                    self.store.retire(lease)
                     ticket.status = NEW
         return ()
 
@@ -224,10 +226,6 @@ class LocalEntries(Entries):
         maxsize = self.store.roster.shares.given["maxsize"]
         return self.scope.hits, self.scope.misses, maxsize, self.scope.entries
 
-    def _lead(self, ticket: LocalTicket, status: Any) -> None:
-        ticket.lease, ticket.status, ticket.current = ticket, status, True
-        self.store.leases[ticket.pin] = ticket
-
     def _claim_refresh(self, ticket: LocalTicket, entry: Entry, ages: "Ages") -> None:
         now = ages.clock()
         with self.store.lock:
@@ -242,7 +240,8 @@ class LocalEntries(Entries):
             ticket.old_until = None if entry.deadline is None else entry.deadline[0]
             (lease or ticket).overdue_at = now + self.takeover_after
             if lease is None:
-                self._lead(ticket, STALE)
+                ticket.lease, ticket.status, ticket.current = ticket, STALE, True
+                self.store.leases[ticket.pin] = ticket
             else:
                 ticket.lease, ticket.status = lease, STALE
                 lease.takeovers = [*(lease.takeovers or ()), ticket]

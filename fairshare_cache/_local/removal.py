@@ -95,7 +95,7 @@ def _beat_load(store: Store, key: object) -> None:
     if store.busy:  # a finalizer, perhaps within a store of this key
         store.postponed.append(functools.partial(take, store, settled(key)))
     if (lease := store.leases.get(key)) is not None:
-        store.leases.retire(lease)
+        store.retire(lease)
 
 
 def _delete(store: Store, entries: list[Entry]) -> int:
@@ -106,4 +106,4 @@ def _delete(store: Store, entries: list[Entry]) -> int:
 
 def _retire_loads(store: Store, tenant: object, matches: Callable[[Any], bool]) -> None:
     pin = None if tenant is EVERYBODY else Pin(tenant)  # comparing through it cannot raise
-    store.leases.retire_where(lambda lease: (pin is None or pin == lease.tenant) and matches(lease))
+    store.retire_where(lambda lease: (pin is None or pin == lease.tenant) and matches(lease))

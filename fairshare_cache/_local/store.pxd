@@ -7,6 +7,7 @@ from .contents cimport Contents, Entry, Scope
 from .roster cimport Roster
 
 cdef int CREDIT
+cdef bint COMPILED
 cdef set STEADY_TYPES
 cdef object ANYTHING
 
@@ -19,22 +20,16 @@ cdef class LocalTicket(Ticket):
 
 
 @cython.final
-cdef class Leases(dict):
-    cpdef retire(self, LocalTicket lease)
-
-
-@cython.final
 cdef class Store:
     cdef public object lock, recorder
-    cdef public Leases leases
     cdef public bint busy, damaged
     cdef public list postponed, listeners
     cdef public Contents contents
     cdef object __weakref__
-    cdef public dict table, tenants, unclaimed
+    cdef public dict table, tenants, leases, lookalikes, unclaimed
     cdef public Policy policy
     cdef public Roster roster
-    cdef public object lookalikes, getsizeof, timer
+    cdef public object getsizeof, timer
 
     @cython.locals(entry=Entry)
     cpdef Entry peek(self, key)
@@ -48,6 +43,7 @@ cdef class Store:
     @cython.locals(entry=Entry, old=Entry, found=Entry, changing=bint, beaten=LocalTicket)
     cpdef Entry put(self, key, value, name, ttl, LocalTicket lease=*, tags=*, instead_of=*, bint touching=*, size=*)
 
+    cpdef retire(self, LocalTicket lease)
     cdef _stamp(self, Entry entry)
     cdef _start_lifetime(self, Entry entry, key, ttl, old)
     cdef bint _clear_the_way(self, Entry entry, Entry old, name, now, instead_of, LocalTicket beaten) except -1

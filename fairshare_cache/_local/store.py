@@ -51,21 +51,6 @@ class LocalTicket(Ticket):
         return any(run is not ticket and run.lease is self and run.call.tickets is not None for run in runs)
 
 
-class Leases(dict[Hashable, LocalTicket]):
-    """The loads under way, by their pins, so that any invalidation can beat them. It needs the lock."""
-
-    def retire(self, lease: LocalTicket) -> None:
-        is_listed = self.get(lease.pin) is lease
-        lease.current = False  # first, so that no interrupt leaves one that is current but cannot be found
-        if is_listed:
-            del self[lease.pin]
-
-    def retire_where(self, matches: Callable[[LocalTicket], bool]) -> None:
-        for lease in list(self.values()):
-            if matches(lease):
-                self.retire(lease)
-
-
 def exclusive(method: Callable[Concatenate["Store", P], R]) -> Callable[Concatenate["Store", P], R | None]:
     """Run a method that changes the bookkeeping under the lock, and then the callbacks outside it.
 
@@ -111,12 +96,13 @@ class Store:
         contents.reports_evictions = bool(listeners)
         self.listeners = listeners
         self.recorder: Any = None  # a `Recorder`, whose module is slow to import
-        self.leases = Leases()
+        # The loads under way, by their pins, so that any invalidation can beat them. It needs the lock.
+        self.leases: dict[Hashable, LocalTicket] = {}
         self.table = contents.table
         self.policy = contents.policy
         self.roster = contents.roster
         self.tenants = contents.roster.tenants
-        self.lookalikes = contents.roster.lookalikes
+        self.lookalikes = contents.roster.lookalikes.named_by_text
         self.getsizeof = getsizeof
         self.timer = timer
         self.unclaimed: dict[str, Any] = {}  # the scopes of functions' entries in an unpickled cache
@@ -203,13 +189,13 @@ class Store:
         With `touching`, only the lifetime is new, which beats no load. Given a `size`, it measures nothing.
         Users' code runs before the lock, and all that can fail comes before the first eviction.
         """
-        entry = Entry()
+        entry = Entry.__new__(Entry) if COMPILED else Entry()  # whichever is quicker
         if lease is not None:  # the loader made its key safe
             entry.key, entry.scope = lease.pin, lease.scope
         else:
             entry.key, entry.scope = key, None
             for part in key if type(key) is tuple else (key,):
-                if type(part) not in STEADY_TYPES:
+                if type(part) is not str and type(part) is not int and type(part) not in STEADY_TYPES:
                     key, name = settled(key), hashable_tenant(settled(name))
                     entry.key = pinned(key)
                     break
@@ -221,7 +207,7 @@ class Store:
         contents = self.contents
         if ttl is not None or contents.deadlines.live:
             now = self._start_lifetime(entry, key, ttl, instead_of)
-        if self.lookalikes.named_by_text:
+        if self.lookalikes:
             self.roster.warn_if_lookalike(name)
         try:
             with self.lock:  # `exclusive` written out, for speed
@@ -244,8 +230,10 @@ class Store:
                             return old
                     # Held, so that their values are freed outside the lock.
                     _victims = self._insert(entry, old, name, tags, instead_of, beaten)
-                    if lease is not None:
-                        self.leases.retire(lease)  # last, so that a delete finds either it or the entry
+                    if lease is not None and lease.current:
+                        # Retired last, so that a delete finds either it or the entry.
+                        lease.current = False
+                        del self.leases[lease.pin]
                 except NoRoomError:
                     raise
                 except BaseException:
@@ -290,7 +278,7 @@ class Store:
             return True
         contents, is_born_expired = self.contents, not _is_live(entry, now)
         if is_born_expired and beaten is not None:
-            self.leases.retire(beaten)
+            self.retire(beaten)
         contents.expire_for(name, entry.size, now)
         if old is not None and live is None and old.index >= 0:
             contents.drop(old, Cause.EXPIRED)
@@ -321,10 +309,10 @@ class Store:
             tenant = entry.owner = self.tenants[name]
         except KeyError:
             tenant = entry.owner = self.roster.find(name)
-        if size > tenant.limit or size > policy.capacity - policy.protected:
+        if size > tenant.limit or size + policy.protected > policy.capacity:
             self._check_room(tenant, size)
         if beaten is not None:
-            self.leases.retire(beaten)
+            self.retire(beaten)
         if not tenant.count:
             self.roster.arrive(tenant)
         if old is None:
@@ -387,6 +375,20 @@ class Store:
     @exclusive
     def _expire(self, now: float, most: float) -> list[Entry]:
         return self.contents.expire(now, most)
+
+    # Leases
+
+    def retire(self, lease: LocalTicket) -> None:
+        """Call this under the lock. No further call joins the load, and its result is not stored."""
+        is_listed = self.leases.get(lease.pin) is lease
+        lease.current = False  # first, so that no interrupt leaves one that is current but cannot be found
+        if is_listed:
+            del self.leases[lease.pin]
+
+    def retire_where(self, matches: Callable[[LocalTicket], bool]) -> None:
+        for lease in list(self.leases.values()):
+            if matches(lease):
+                self.retire(lease)
 
     # Around the lock
 
@@ -486,4 +488,4 @@ def _start_afresh() -> None:
     for store in stores:
         store.lock, store.damaged = _new_lock(), store.busy
     for store in stores:
-        store.leases.retire_where(lambda lease: True)
+        store.retire_where(lambda lease: True)

@@ -64,7 +64,9 @@ class Ghosts:
                 continue
             self.listed -= len(batch.hashes)
             for key_hash in batch.hashes:
-                if by_hash.get(key_hash) is batch:
-                    del by_hash[key_hash]
-                elif self.returned:
-                    self.returned -= 1
+                latest = by_hash.pop(key_hash, None)
+                if latest is not batch:
+                    if latest is not None:  # it came back, and has left again since
+                        by_hash[key_hash] = latest
+                    if self.returned:
+                        self.returned -= 1

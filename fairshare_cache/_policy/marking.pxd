@@ -30,7 +30,8 @@ cdef class Marking(Room):
     cdef join(self, Tenant tenant)
     cdef leave(self, Tenant tenant)
 
-    @cython.locals(tenant=Tenant, victim=Page, clock=double, index=Py_ssize_t, left=Py_ssize_t)
+    @cython.locals(tenant=Tenant, victim=Page, clock=double, draw=double)
+    @cython.locals(unmarked=Py_ssize_t, index=Py_ssize_t, left=Py_ssize_t)
     cdef Page _evict_least(self)
 
     cdef _note_stale(self)

@@ -9,7 +9,7 @@ docs/algorithm.md explains the terms, which are the paper's.
 from collections import OrderedDict
 from collections.abc import Callable
 from heapq import heappop, heappush, heapreplace
-from math import floor, log2
+from math import log2
 from typing import Final
 
 from .ghosts import Ghosts
@@ -177,10 +177,12 @@ class Marking(Room):
                     tenant.reserve.watch(tenant)
             else:
                 # An index past the unmarked pages means that the one with this priority was marked since.
-                index = floor(random() * tenant.drawn_from)
+                draw = random()
+                index = int(draw * tenant.drawn_from)
                 tenant.drawn_from = left = unmarked - 1 if index < unmarked else unmarked
                 if left:
-                    tenant.clock = clock = clock - log2(1.0 - random()) / left
+                    draw = log2(1.0 - random())
+                    tenant.clock = clock = clock - draw / left
                     tenant.queued = item = clock, tenant
                     heapreplace(self.clocks, item)
                 if index < unmarked:

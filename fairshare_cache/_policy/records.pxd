@@ -27,7 +27,9 @@ cdef class Tenant:
     cdef public list pages
     cdef public tuple queued
     cdef public Page oldest, newest
-    cdef public Py_ssize_t count, unmarked, drawn_from, side
+    cdef public Py_ssize_t count, unmarked, drawn_from
+    cdef public int side
+    cdef int _hash
     cdef public long long phase, stores_since_proof, period
     cdef public double clock
     cdef public int credit

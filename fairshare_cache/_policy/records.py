@@ -126,8 +126,10 @@ class Tenant:
         return False
 
     def __hash__(self) -> int:
-        """A compiled class that can be compared inherits no hash."""
-        return object.__hash__(self)
+        """A compiled class that can be compared inherits no hash, and asking `object` for one is slow."""
+        if not self._hash:
+            self._hash: int = object.__hash__(self) % 2**31
+        return self._hash
 
 
 if isinstance(Tenant.__hash__, FunctionType):  # a pure one does, and that is quicker

@@ -24,9 +24,6 @@ cdef class Loudness:
     cdef public object stored, quiet
     cdef public dict candidates
 
-    @cython.locals(left=Py_ssize_t)
-    cdef Py_ssize_t count(self, Tenant tenant, size) except -1
-
     cdef forget(self, Tenant tenant)
 
 
@@ -40,13 +37,13 @@ cdef class Rooms:
     cdef public long long time
     cdef public double capacity, least
 
-    @cython.locals(doorway=Doorway, ghost=Batch, side=Py_ssize_t, is_scanning=bint)
+    @cython.locals(doorway=Doorway, ghost=Batch, side=Py_ssize_t, is_scanning=bint, left=Py_ssize_t)
     cdef Doorway place(self, Page page, long long entries)
 
     @cython.locals(room=Doorway, oldest=Page, own=Marking)
     cdef Page evict(self, Tenant requester, Doorway bound_for, long long entries)
 
-    @cython.locals(room=Room, fullest=Room, size=double, most=double, excess=double)
+    @cython.locals(room=Room, fullest=Room, most=double, excess=double)
     cdef Room fullest(self, Room but)
 
     @cython.locals(doorway=Doorway, marking=Marking)

@@ -60,10 +60,18 @@ class Rooms:
                 doorway = self.doorways[side]
                 if doorway.target < self.least:
                     _move(max(self.all, key=_target), doorway, self.least - doorway.target)
+        loudness = self.loudness
         if side == QUIET:
-            self.loudness.quiet += size
-        if not self.loudness.count(tenant, size):
-            for mover in self.loudness.next_period(entries):
+            loudness.quiet += size
+        if tenant.period != loudness.period:
+            tenant.period, tenant.stored = loudness.period, 0
+        tenant.stored = own = tenant.stored + size
+        loudness.stored = everybody = loudness.stored + size
+        if 4 * own > everybody:
+            loudness.candidates[tenant] = None
+        loudness.left = left = loudness.left - 1
+        if not left:
+            for mover in loudness.next_period(entries):
                 self.change_side(mover)
         return doorway
 
@@ -97,7 +105,7 @@ class Rooms:
         for room in self.all:
             size = room.size
             if size and room is not but:
-                excess = size - room.target
+                excess = float(size) - room.target
                 if fullest is None or excess > most:
                     fullest, most = room, excess
         return fullest
@@ -199,22 +207,11 @@ class Loudness:
         self.loud: list[Tenant] = []
         self.weight = 1.0  # how many times more the loud side stored than the quiet, lately
         self.period = 0
-        self.left = SHORTEST_PERIOD
+        self.left = SHORTEST_PERIOD  # the stores that remain of the period
         self.stored: float = 0
         self.quiet: float = 0  # the part of that which went to the quiet side
         # Whoever ends up loud was over a quarter at its last store, and few can ever be.
         self.candidates: dict[Tenant, None] = {}
-
-    def count(self, tenant: Tenant, size: float) -> int:
-        """Note a store, and return how many are left of the period."""
-        if tenant.period != self.period:
-            tenant.period, tenant.stored = self.period, 0
-        tenant.stored = own = tenant.stored + size
-        self.stored = everybody = self.stored + size
-        if 4 * own > everybody:
-            self.candidates[tenant] = None
-        self.left = left = self.left - 1
-        return left
 
     def next_period(self, entries: int) -> list[Tenant]:
         """Return the tenants that must change sides."""
@@ -240,7 +237,8 @@ def _target(room: Room) -> float:
 
 
 def _move(giver: Room, taker: Room, amount: float) -> None:
-    if amount > giver.target:
-        amount = giver.target
-    giver.target -= amount
+    target = giver.target
+    if amount > target:
+        amount = target
+    giver.target = target - amount
     taker.target += amount

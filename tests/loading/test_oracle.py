@@ -52,7 +52,7 @@ BREAKS = {
         "if lease is not None and not lease.current:",
         "if False:",
     ),
-    "an invalidation spares a load": ("_local/removal.py", "store.leases.retire(lease)", "pass"),
+    "an invalidation spares a load": ("_local/removal.py", "store.retire(lease)", "pass"),
 }
 
 
