@@ -145,6 +145,30 @@ def equal_share():
         print(verdict(cost, 3))
 
 
+def configure_tenant():
+    print("configure_tenant, from 50 named tenants to 5,000, beside as many unnamed ones")
+    calls = 2000
+    for default_reserve in "auto", 5:
+        runs = {}
+        for name, tenants in ("few", 50), (OURS, 5000):
+            names = [f"tenant-{number}" for number in range(2 * tenants)]
+            reserves = dict.fromkeys(names[:tenants], 2)
+            cache = ReservedCache(20 * tenants, reserves=reserves, default_reserve=default_reserve)
+            use_all(cache, itertools.product(names, range(10)))
+            changes = zip(itertools.cycle(reserves), itertools.cycle([1, 2, 3]))
+            runs[name] = lambda cache=cache, changes=changes: [
+                cache.configure_tenant(tenant, reserve=reserve)
+                for tenant, reserve in itertools.islice(changes, calls)
+            ]
+        times = race(runs, calls, 9)
+        few, many, cost = statistics.median(times["few"]), statistics.median(times[OURS]), ratio(times, "few")
+        print(
+            f"  default_reserve={default_reserve!r:6} {few:,.0f} to {many:,.0f} ns, {cost:.2f} times,",
+            end=" ",
+        )
+        print(verdict(cost, 2))
+
+
 def batches():
     def load(org, ids):
         return dict.fromkeys(ids, 0)
@@ -221,7 +245,7 @@ def import_time():
 
 
 def main() -> None:
-    parts = [memory, tenant_per_key, growth, equal_share, batches, slowest, import_time]
+    parts = [memory, tenant_per_key, growth, equal_share, configure_tenant, batches, slowest, import_time]
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--only", nargs="+", choices=[part.__name__ for part in parts])
     only = parser.parse_args().only

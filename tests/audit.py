@@ -35,6 +35,7 @@ def audit_store(store):
     assert policy.count == len(entries)
     assert policy.used == sum(entry.size for entry in entries) <= policy.capacity
     assert policy.protected == sum(min(tenant.size, tenant.fixed) for tenant in tenants)
+    assert roster.reserved >= sum(tenant.fixed for tenant in tenants)  # and those of tenants that changed
     assert contents.deadlines.live == sum(entry.deadline is not None for entry in entries)
     assert len(roster.departed) <= DEPARTED_KEPT
     for function, count in Counter(entry.scope.function for entry in entries if entry.scope).items():

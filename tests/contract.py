@@ -334,6 +334,140 @@ class LimitsAndSizesContract:
         assert (len(cache), cache.maxsize, cache.tenant_stats()["a"].limit) == (10, 10, None)
 
 
+class OneTenantContract:
+    """`configure_tenant`."""
+
+    @staticmethod
+    def terms(cache, tenant):
+        stats = cache.for_tenant(tenant).stats()
+        return stats.reserve, stats.limit
+
+    @pytest.mark.parametrize("default_reserve", ["auto", 0, 10])
+    def test_a_new_reserve_protects_at_once_and_a_removed_one_does_not(self, make, default_reserve):
+        cache = make(10, default_reserve=default_reserve)
+        fill(cache, "a", 8)
+        cache.configure_tenant("a", reserve=8)
+        fill(cache, "b", 50)
+        assert (held(cache, "a"), held(cache, "b")) == (8, 2)
+        cache.configure_tenant("a", reserve=None)
+        cache.configure_tenant("b", reserve=10)
+        fill(cache, "b", 10, start=50)
+        assert (held(cache, "a"), held(cache, "b")) == (0, 10)
+
+    def test_a_new_limit_evicts_only_that_tenants_excess(self, make):
+        cache = make(10)
+        fill(cache, "a", 6)
+        fill(cache, "b", 4)
+        cache.configure_tenant("a", limit=2)
+        assert (held(cache, "a"), held(cache, "b"), cache.stats().evictions) == (2, 4, 4)
+        cache.configure_tenant("a", limit=None)
+        fill(cache, "a", 4, start=6)
+        assert (held(cache, "a"), held(cache, "b")) == (6, 4)
+
+    def test_what_is_left_out_stays_and_none_restores_the_default(self, make):
+        cache = make(20, reserves={"a": 2, "b": 3}, limits={"b": 4}, default_reserve=1, default_limit=9)
+        for change, terms in [
+            ({}, (2, 9)),
+            ({"limit": 12}, (2, 12)),
+            ({"reserve": 0}, (0, 12)),
+            ({"reserve": None}, (1, 12)),
+            ({"reserve": 15, "limit": 16}, (15, 16)),
+            ({"reserve": None, "limit": None}, (1, 9)),
+        ]:
+            cache.configure_tenant("a", **change)
+            assert (self.terms(cache, "a"), self.terms(cache, "b")) == (terms, (3, 4))
+
+    def test_percentages_follow_maxsize_until_configure_replaces_them(self, make):
+        cache = make(20, default_reserve=0)
+        cache.configure_tenant("a", reserve="25%", limit="50%")
+        cache.configure(maxsize=40)
+        assert self.terms(cache, "a") == (10, 20)
+        cache.configure(reserves={"b": 40})
+        assert self.terms(cache, "a") == (0, 20)
+        cache.configure(limits=None)
+        assert self.terms(cache, "a") == (0, None)
+
+    def test_the_others_equal_share_follows_the_unreserved_room(self, make):
+        cache = make(12, default_reserve=12)
+        for tenant in "abc":
+            fill(cache, tenant, 4)
+        cache.configure_tenant("new", reserve=6)
+        fill(cache, "new", 20)
+        assert [held(cache, tenant) for tenant in ("a", "b", "c", "new")] == [2, 2, 2, 6]
+        cache.configure_tenant("a", reserve=0)
+        assert self.terms(cache, "b") == (3, None)
+
+    @pytest.mark.parametrize(
+        ("tenant", "change", "error", "message"),
+        [
+            ("new", {"reserve": 4, "limit": 5}, ValueError, "other tenants' reserves leave 3 of"),
+            ("a", {"reserve": 7, "limit": 7}, ValueError, "other tenants' reserves leave 6 of"),
+            ("a", {"limit": 2}, ValueError, "3, is above its limit of 2"),
+            ("b", {"limit": None}, ValueError, "4, is above its limit of 3"),
+            ("a", {"reserve": math.inf}, ValueError, "finite"),
+            ("a", {"reserve": 0.2}, ValueError, '"20%"'),
+            ("a", {"reserve": 0, "limit": -1}, ValueError, "limit must be zero or more"),
+            ("a", {"reserve": "auto"}, ValueError, "percentage"),
+            ("a", {"reserve": True}, TypeError, "must be a number"),
+            (None, {"reserve": 1}, TenantError, "no tenant"),
+            ([], {"reserve": 1}, TenantError, "hashable"),
+        ],
+    )
+    def test_a_refused_change_changes_nothing(self, make, tenant, change, error, message):
+        cache = make(10, reserves={"a": 3, "b": 4}, limits={"b": 4}, default_limit=3)
+        for each in "abc":
+            fill(cache, each, 3)
+        before = cache.tenant_stats()
+        with pytest.raises(error, match=message):
+            cache.configure_tenant(tenant, **change)
+        assert cache.tenant_stats() == before
+        cache.configure_tenant("c", reserve=3)
+
+    def test_a_context_variable_stands_for_its_tenant(self, make):
+        cache, current = make(10), ContextVar("current")
+        with pytest.raises(TenantError, match="not set"):
+            cache.configure_tenant(current, reserve=2)
+        current.set("a")
+        cache.configure_tenant(current, reserve=2)
+        assert self.terms(cache, "a") == (2, None)
+
+    @pytest.mark.parametrize("default_reserve", [0, "30%"])
+    def test_it_ends_in_the_same_settings_as_configure(self, make, default_reserve):
+        """The two runs follow each other, since a back end may give both caches the same entries."""
+
+        def run(change_one):
+            rng, seen = random.Random(0), []
+            cache = make(20, default_reserve=default_reserve, default_limit=12)
+            cache.clear()
+            cache.configure(maxsize=20, reserves=None, limits=None)
+            given = {"reserve": {}, "limit": {}}
+            for _ in range(80):
+                tenant = rng.choice("abcd")
+                amounts = [None, 0, 2, 5, 9, 14, "10%", "45%"]
+                change = {name: rng.choice(amounts) for name in given if rng.random() < 0.6}
+                after = {
+                    name: given[name] | {tenant: change.get(name, given[name].get(tenant))} for name in given
+                }
+                try:
+                    change_one(cache, tenant, change, after)
+                    given = after
+                    if rng.random() < 0.2:
+                        cache.configure(maxsize=rng.choice([20, 25]))
+                except ValueError:
+                    seen.append("refused")
+                seen.append([self.terms(cache, each) for each in "abcd"])
+            return seen
+
+        def whole(cache, tenant, change, after):
+            named = {
+                f"{name}s": {t: each for t, each in after[name].items() if each is not None} for name in after
+            }
+            cache.configure(**named)
+
+        seen = run(lambda cache, tenant, change, after: cache.configure_tenant(tenant, **change))
+        assert seen == run(whole) and 5 < seen.count("refused") < 60
+
+
 class TagsContract:
     def test_a_view_invalidates_only_its_tenants_tag(self, make):
         cache = make(10)

@@ -7,6 +7,7 @@ from collections.abc import Callable, Hashable, Mapping
 from typing import Any, Final, NamedTuple, TypeAlias, cast
 
 from .errors import raise_unless_it_recurs
+from .mapping import UNSET
 
 Amount: TypeAlias = float | str
 """A number in the units of `maxsize`, or a percentage such as `"20%"`."""
@@ -14,6 +15,18 @@ Amount: TypeAlias = float | str
 AUTO: Final = "auto"
 BYTES: Final = "bytes"
 _PICKLE_PROTOCOL: Final = 5  # fixed, so that sizes do not change with the default
+
+
+class Terms(NamedTuple):
+    """What the settings say of one tenant. None leaves an amount to the default."""
+
+    reserve: float | None = None
+    limit: float | None = None
+    given_reserve: Amount | None = None  # as written
+    given_limit: Amount | None = None
+
+
+UNNAMED: Final = Terms()
 
 
 class Shares(NamedTuple):
@@ -24,6 +37,7 @@ class Shares(NamedTuple):
     default_reserve: float | None  # None stands for "auto"
     limits: dict[Hashable, float]
     default_limit: float
+    sized: bool  # whether entries have sizes other than 1
     whole: bool  # whether a part of the cache is rounded down to a whole number
     given: dict[str, Any]  # the settings as written, so that percentages follow a new maxsize
 
@@ -31,6 +45,13 @@ class Shares(NamedTuple):
     def unreserved(self) -> float:
         """The room outside the fixed reserves."""
         return self.maxsize - sum(self.reserves.values())
+
+    def by_tenant(self) -> dict[Hashable, Terms]:
+        columns = self.reserves, self.limits, self.given["reserves"], self.given["limits"]
+        return {name: Terms(*(each.get(name) for each in columns)) for name in self.reserves | self.limits}
+
+    def without_tenants(self) -> "Shares":
+        return self._replace(reserves={}, limits={}, given=self.given | {"reserves": {}, "limits": {}})
 
 
 def exact_number(number: object, setting: str) -> float:
@@ -101,18 +122,7 @@ def resolve_shares(
     whole = not (sized and isinstance(maxsize, float))
 
     def amount(given: object, setting: str) -> float:
-        if isinstance(given, str):
-            percent = percentage(given, setting, capacity)
-            part = part_of(capacity, percent, 100, whole)
-            # Rounded down to nothing, a limit would refuse every store.
-            return part or int(percent > 0 and "limit" in setting.partition("[")[0])
-        number = exact_number(given, setting)
-        if 0 < number < 1:
-            raise ValueError(
-                f"{setting} is {given!r}, less than one unit of maxsize; "
-                f'for a share of the cache write "{float(number * 100):g}%"'
-            )
-        return number if sized or number == math.inf else int(number)
+        return _amount(given, setting, capacity, sized, whole)
 
     def amounts(given: object, setting: str) -> dict[Hashable, float]:
         if given is not None and not isinstance(given, Mapping):
@@ -125,6 +135,7 @@ def resolve_shares(
         None if default_reserve in (None, AUTO) else amount(default_reserve, "default_reserve"),
         amounts(limits, "limits"),
         math.inf if default_limit is None else amount(default_limit, "default_limit"),
+        sized,
         whole,
         {
             "maxsize": maxsize,
@@ -136,6 +147,50 @@ def resolve_shares(
     )
     _check_consistent(shares)
     return shares
+
+
+def changed_terms(
+    shares: Shares,
+    tenant: Hashable,
+    old: Terms,
+    reserved: float,
+    reserve: Amount | None,
+    limit: Amount | None,
+) -> Terms:
+    """Check a change to one tenant's amounts, in which `UNSET` keeps one and None removes it.
+
+    `reserved` is the sum of all the named reserves before the change. No tenant in `shares` is looked at.
+    """
+
+    def amount(given: Amount | None, setting: str) -> float | None:
+        return None if given is None else _amount(given, setting, shares.maxsize, shares.sized, shares.whole)
+
+    reserve = old.given_reserve if reserve is UNSET else reserve
+    limit = old.given_limit if limit is UNSET else limit
+    terms = Terms(amount(reserve, "reserve"), amount(limit, "limit"), reserve, limit)
+    if terms.reserve is not None:
+        _check_reserve(tenant, terms.reserve, shares.default_limit if terms.limit is None else terms.limit)
+        if terms.reserve > (room := shares.maxsize - reserved + (old.reserve or 0)):
+            raise ValueError(
+                f"the reserve of {tenant!r}, {plain_number(terms.reserve)}, does not fit: other tenants' "
+                f"reserves leave {plain_number(room)} of the maxsize of {plain_number(shares.maxsize)}"
+            )
+    return terms
+
+
+def _amount(given: object, setting: str, capacity: float, sized: bool, whole: bool) -> float:
+    if isinstance(given, str):
+        percent = percentage(given, setting, capacity)
+        part = part_of(capacity, percent, 100, whole)
+        # Rounded down to nothing, a limit would refuse every store.
+        return part or int(percent > 0 and "limit" in setting.partition("[")[0])
+    number = exact_number(given, setting)
+    if 0 < number < 1:
+        raise ValueError(
+            f"{setting} is {given!r}, less than one unit of maxsize; "
+            f'for a share of the cache write "{float(number * 100):g}%"'
+        )
+    return number if sized or number == math.inf else int(number)
 
 
 def _fraction(value: str | float) -> float:
@@ -157,16 +212,18 @@ def percentage(text: str, setting: str, maxsize: float, whole: str = "the whole 
     return percent
 
 
+def _check_reserve(tenant: Hashable, reserve: float, limit: float) -> None:
+    if reserve == math.inf:
+        raise ValueError(f"reserves[{tenant!r}] must be finite")
+    if reserve > limit:
+        raise ValueError(
+            f"the reserve of {tenant!r}, {plain_number(reserve)}, is above its limit of {plain_number(limit)}"
+        )
+
+
 def _check_consistent(shares: Shares) -> None:
     for tenant, reserve in shares.reserves.items():
-        if reserve == math.inf:
-            raise ValueError(f"reserves[{tenant!r}] must be finite")
-        limit = shares.limits.get(tenant, shares.default_limit)
-        if reserve > limit:
-            raise ValueError(
-                f"the reserve of {tenant!r}, {plain_number(reserve)}, "
-                f"is above its limit of {plain_number(limit)}"
-            )
+        _check_reserve(tenant, reserve, shares.limits.get(tenant, shares.default_limit))
     if shares.unreserved < 0:
         raise ValueError(
             f"reserves add up to {plain_number(sum(shares.reserves.values()))}, "

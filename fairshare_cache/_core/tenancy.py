@@ -1,5 +1,6 @@
 """What counts as a tenant, and how one is found."""
 
+import contextlib
 import enum
 import warnings
 from collections.abc import Callable, Hashable, Iterable
@@ -74,6 +75,25 @@ class Lookalikes:
         named = {text: name for name in names if (text := str(name)) not in self._warned}
         self.named_by_text.clear()
         self.named_by_text.update(named)
+
+    def add(self, name: Hashable) -> None:
+        if (text := str(name)) not in self._warned:
+            self.named_by_text[text] = name
+
+    def discard(self, name: Hashable) -> None:
+        if self.named_by_text.get(text := str(name)) == name:
+            self.named_by_text.pop(text, None)
+
+    @staticmethod
+    def usual_spellings(name: Hashable) -> list[Hashable]:
+        """The tenants that a name is most often mistaken for, when there is no time to look at them all."""
+        from uuid import UUID  # slow to import
+
+        spellings: list[Hashable] = [text := str(name)]
+        for kind in int, UUID:
+            with contextlib.suppress(ValueError):
+                spellings.append(kind(text))
+        return spellings
 
     def check(self, unnamed: Hashable) -> None:
         text = str(unnamed)

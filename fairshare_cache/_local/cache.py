@@ -20,17 +20,17 @@ from .._core.errors import NoRoomError
 from .._core.keys import holds_still, settled, unpinned
 from .._core.lifetimes import CheckedLifetime, Lifetime, checked_lifetime, computed_lifetime
 from .._core.mapping import THROUGH_ITEM_METHODS, UNSET, K, LiveItems, LiveValues, T, V
-from .._core.shares import BYTES, Amount, Shares, measured, plain_number, resolve_shares, size_in_bytes
+from .._core.shares import BYTES, Amount, measured, plain_number, resolve_shares, size_in_bytes
 from .._core.stats import Cause, Stats
 from .._core.tags import checked_tag, checked_tags
-from .._core.tenancy import tenant_of_key
+from .._core.tenancy import current_tenant, required_tenant, tenant_of_key
 from .._core.view import ShortKey, TenantView
 from .._policy.policy import Policy
-from . import removal, snapshot
+from . import configuring, removal, snapshot
 from .contents import COMPILED, EVERYBODY, Contents, Entry
 from .functions import LocalEntries
 from .items import Items
-from .store import SAME_LIFETIME, Listener, Store, exclusive
+from .store import SAME_LIFETIME, Listener, Store
 
 # An entry just evicted, on its way through a subclass's `popitem`.
 _evicted: ContextVar[tuple[object, Any, Any] | None] = ContextVar("evicted", default=None)
@@ -316,8 +316,7 @@ class ReservedCache(Items, Cache[K, V], Generic[K, V]):
         default_limit: Amount | None = UNSET,
     ) -> None:
         """Change settings, all or nothing. A mapping replaces the old one, and None restores a default."""
-        if self._rounding == "exact":
-            raise ValueError('rounding="exact" needs a fixed maxsize and fixed reserves')
+        self.__refuse_if_exact()
         given: dict[str, Any] = {
             "maxsize": maxsize,
             "reserves": reserves,
@@ -325,17 +324,21 @@ class ReservedCache(Items, Cache[K, V], Generic[K, V]):
             "limits": limits,
             "default_limit": default_limit,
         }
-        changes = {name: setting for name, setting in given.items() if setting is not UNSET}
-        store, roster = self._store, self._store.roster
-        store.expire()
-        while True:
-            before = roster.shares
-            shares = resolve_shares(**roster.settings() | changes, sized=store.getsizeof is not None)
-            if _apply(store, before, shares) is not False:
-                break
-        for tenant in list(roster.tenants.values()) if roster.lookalikes.named_by_text else ():
-            if not tenant.is_named and holds_still(tenant.name):
-                roster.lookalikes.check(unpinned(tenant.name))
+        configuring.configure(self._store, {name: each for name, each in given.items() if each is not UNSET})
+
+    def configure_tenant(
+        self,
+        tenant: Hashable | ContextVar[Any],
+        *,
+        reserve: Amount | None = UNSET,
+        limit: Amount | None = UNSET,
+    ) -> None:
+        """Change one tenant's amounts, all or nothing. One that is left out stays, and None removes one."""
+        self.__refuse_if_exact()
+        if isinstance(tenant, ContextVar):
+            tenant = current_tenant(tenant)
+        name = required_tenant(settled(tenant), "the first argument of configure_tenant")
+        configuring.configure_tenant(self._store, name, reserve, limit)
 
     def expire(self, time: float | None = None) -> list[tuple[K, V]]:
         """Drop the entries that expire by now, or by `time`, and return them as `(key, value)` pairs."""
@@ -397,6 +400,10 @@ class ReservedCache(Items, Cache[K, V], Generic[K, V]):
         copy = type(self).__new__(type(self))
         copy.__setstate__(self.__getstate__())
         return copy
+
+    def __refuse_if_exact(self) -> None:
+        if self._rounding == "exact":
+            raise ValueError('rounding="exact" needs a fixed maxsize and fixed reserves')
 
     def __lifetime(self, ttl: Lifetime) -> CheckedLifetime:
         return self._ttl if ttl is UNSET else checked_lifetime(ttl)
@@ -487,14 +494,3 @@ def _call_missing_from_python(cls: Any) -> None:
 
 def _pairs(entries: Iterable[Entry]) -> list[tuple[Any, Any]]:
     return [(unpinned(entry.key), entry.value) for entry in entries]
-
-
-@exclusive
-def _apply(store: Store, before: Shares, shares: Shares) -> bool | list[Entry]:
-    """Return False if other settings came first, or else the victims, to be freed outside the lock."""
-    if store.roster.shares is not before:
-        return False
-    store.roster.apply(shares)
-    victims = store.policy.shrink()
-    store.contents.release_victims(victims, None)
-    return victims

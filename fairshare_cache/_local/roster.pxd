@@ -8,8 +8,8 @@ from .._policy.records cimport Tenant
 @cython.final
 cdef class Roster:
     cdef public Policy policy
-    cdef public dict tenants, forgotten, _pinned
-    cdef public object departed, lookalikes, shares, _names, _terms
+    cdef public dict tenants, forgotten, _pinned, _terms
+    cdef public object departed, lookalikes, shares, reserved, revision
     cdef public EqualShare equal_share
 
     @cython.locals(tenant=Tenant)

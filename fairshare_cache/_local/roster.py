@@ -2,11 +2,11 @@
 
 import math
 from collections import OrderedDict
-from collections.abc import Hashable
+from collections.abc import Hashable, Mapping
 from typing import Any, Final
 
-from .._core.keys import Pin, holds_still, pinned, settled
-from .._core.shares import Shares, plain_number
+from .._core.keys import Pin, holds_still, pinned, settled, unpinned
+from .._core.shares import UNNAMED, Shares, Terms, plain_number
 from .._core.stats import IDLE_TENANTS_KEPT, Stats
 from .._core.tenancy import Lookalikes, hashable_tenant
 from .._policy.equal_share import EqualShare
@@ -25,28 +25,48 @@ class Roster:
         self.forgotten = dict.fromkeys(COUNTERS, 0)
         self.lookalikes = Lookalikes()
         self._pinned: dict[int, list[Tenant]] = {}  # those whose names could change, by their first hash
+        self.revision = 0  # rises before each change of settings
         self.apply(shares)
 
     def apply(self, shares: Shares) -> None:
         """Give every tenant its new reserve and limit. The policy must then shrink."""
-        self.assign(shares)
+        self.assign(shares, shares.by_tenant())
         self.resume()
 
-    def assign(self, shares: Shares) -> None:
-        names = (*shares.reserves, *shares.limits)
-        terms = [
-            (
-                self.enrol(name, rename=True),
-                shares.reserves.get(name),
-                shares.limits.get(name, shares.default_limit),
-            )
-            for name in names
-        ]
-        pins = list(map(Pin, names))
-        self.lookalikes.watch(names)
+    def assign(self, shares: Shares, named: Mapping[Hashable, Terms]) -> None:
+        terms = {self.enrol(name, rename=True): each for name, each in named.items()}
+        self.lookalikes.watch(named)
+        self.revision += 1
         # The one step at which the settings change. `restart` finishes whatever an interrupt leaves undone.
-        self.shares, self._names, self._terms = shares, pins, terms
+        self.shares, self._terms = shares.without_tenants(), terms
         self._hand_out_terms()
+
+    def assign_one(self, name: Hashable, terms: Terms) -> list[Any]:
+        """Give one tenant new terms, without visiting any other. Return the pages that it loses."""
+        tenant, share = self.enrol(name, rename=True), self.equal_share
+        former = self._terms.get(tenant, UNNAMED).reserve or 0
+        self.revision += 1
+        if terms == UNNAMED:  # the one step, as in `assign`
+            self._terms.pop(tenant, None)
+            self.lookalikes.discard(name)
+        else:
+            self._terms[tenant] = terms
+            self.lookalikes.add(name)
+        if share is not None and tenant.count and tenant.reserve is share:
+            share.leave(tenant)
+        self._give_terms(tenant, terms)
+        self.reserved += tenant.fixed - former
+        if share is not None:
+            share.resize(self.shares.maxsize - self.reserved)
+        self.policy.apply_to(tenant, former)
+        self._seat(tenant)
+        victims = self.policy.shrink(tenant)
+        self._forget_oldest()
+        return victims
+
+    def terms_of(self, name: Hashable) -> Terms:
+        tenant = self.tenants.get(name)
+        return UNNAMED if tenant is None else self._terms.get(tenant, UNNAMED)
 
     def restart(self) -> None:
         """Work out all that follows from the tenants and the settings. No name is looked at again."""
@@ -58,17 +78,25 @@ class Roster:
 
     def _hand_out_terms(self) -> None:
         shares = self.shares
+        self.reserved: float = sum([terms.reserve or 0 for terms in self._terms.values()])
         self.equal_share: EqualShare | None = None
         if shares.default_reserve:
-            self.equal_share = EqualShare(shares.default_reserve, shares)
+            self.equal_share = EqualShare(
+                shares.default_reserve, shares.maxsize - self.reserved, shares.whole
+            )
         for tenant in self.tenants.values():
             self._give_defaults(tenant)
-        for tenant, reserve, limit in self._terms:
-            tenant.is_named = True
-            tenant.limit = limit
-            if reserve is not None:
-                tenant.fixed = reserve
-                tenant.reserve = Reserve(reserve)
+        for tenant, terms in self._terms.items():
+            self._give_terms(tenant, terms)
+
+    def _give_terms(self, tenant: Tenant, terms: Terms) -> None:
+        self._give_defaults(tenant)
+        tenant.is_named = terms != UNNAMED
+        if terms.limit is not None:
+            tenant.limit = terms.limit
+        if terms.reserve is not None:
+            tenant.fixed = terms.reserve
+            tenant.reserve = Reserve(terms.reserve)
 
     def resume(self) -> None:
         """Start from the entries that the tenants now hold."""
@@ -78,21 +106,30 @@ class Roster:
         if self.equal_share is not None:
             self.equal_share.holders = 0
         for tenant in self.tenants.values():
-            if tenant.count:
-                self.arrive(tenant)
-            elif tenant.is_named:
-                self.departed.pop(tenant, None)
-            else:
-                self.departed[tenant] = None
+            self._seat(tenant)
         self._forget_oldest()
 
+    def _seat(self, tenant: Tenant) -> None:
+        if tenant.count:
+            self.arrive(tenant)
+        elif tenant.is_named:
+            self.departed.pop(tenant, None)
+        else:
+            self.departed[tenant] = None
+
+    def named(self) -> dict[Hashable, Terms]:
+        """The tenants in the settings, without any that is no longer the one they named."""
+        return {
+            unpinned(each.name): terms for each, terms in self._terms.copy().items() if holds_still(each.name)
+        }
+
     def settings(self) -> dict[str, Any]:
-        """The settings as given, without any tenant that is no longer the one they named."""
-        changed = {id(pin.key) for pin in self._names if not holds_still(pin)}
-        given = self.shares.given.copy()
-        for setting in "reserves", "limits":
-            given[setting] = {name: each for name, each in given[setting].items() if id(name) not in changed}
-        return given
+        """The settings as given."""
+        named = self.named().items()
+        return self.shares.given | {
+            "reserves": {name: terms.given_reserve for name, terms in named if terms.reserve is not None},
+            "limits": {name: terms.given_limit for name, terms in named if terms.limit is not None},
+        }
 
     def find(self, name: Hashable) -> Tenant:
         tenant = self.tenants.get(hashable_tenant(name))

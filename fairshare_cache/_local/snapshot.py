@@ -53,8 +53,9 @@ def upgraded(state: dict[str, Any]) -> dict[str, Any]:
 def restore(store: Store, state: dict[str, Any]) -> None:
     """Fill a new store that has the state's options."""
     roster = store.roster
-    for named in list(roster.tenants.values()):
-        roster.forget(named)
+    named = roster.named()
+    for tenant in list(roster.tenants.values()):
+        roster.forget(tenant)
     tenants = [roster.enrol(saved["name"]) for saved in state["tenants"]]
     if len(roster.tenants) < len(tenants):
         raise ValueError("cannot unpickle the cache: a tenant appears twice")
@@ -62,7 +63,7 @@ def restore(store: Store, state: dict[str, Any]) -> None:
         for counter in COUNTERS:
             setattr(tenant, counter, saved.get(counter, 0))
     roster.forgotten |= state["forgotten"]
-    roster.assign(roster.shares)
+    roster.assign(roster.shares, named)
 
     scopes = [Scope(token, name) for token, name in state["functions"]]
     names = [scope.name for scope in scopes]

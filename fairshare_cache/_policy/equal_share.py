@@ -3,7 +3,7 @@
 from functools import lru_cache
 from heapq import heapify, heappop, heappush
 
-from .._core.shares import Shares, exact_number, part_of
+from .._core.shares import exact_number, part_of
 from .records import Reserve, Tenant
 
 
@@ -21,13 +21,13 @@ class EqualShare(Reserve):
 
     __slots__ = ("_last", "_next_lap", "_room", "_this_lap", "_wanted", "_watched", "_whole", "holders")
 
-    def __init__(self, wanted: float, shares: Shares) -> None:
-        super().__init__(min(wanted, shares.unreserved))
+    def __init__(self, wanted: float, room: float, whole: bool) -> None:
+        super().__init__(min(wanted, room))
         self.shared = True
         self.holders = 0
         self._wanted = wanted
-        self._room = shares.unreserved
-        self._whole = shares.whole
+        self._room = room
+        self._whole = whole
         # Tenants that were within the reserve. Each one's item has minus a size that it has not passed.
         self._watched: dict[Tenant, tuple[float, Tenant]] = {}
         # Heaps of those items and of outdated ones, split at the one that was handed out last.
@@ -66,6 +66,10 @@ class EqualShare(Reserve):
     def leave(self, tenant: Tenant) -> None:
         self.holders -= 1
         self._watched.pop(tenant, None)
+        self._divide()
+
+    def resize(self, room: float) -> None:
+        self._room = room
         self._divide()
 
     def _divide(self) -> None:

@@ -41,6 +41,13 @@ class Policy:
         for tenant in tenants:
             self._cover_reserve(tenant)
 
+    def apply_to(self, tenant: Tenant, former: float) -> None:
+        """The same for one tenant, whose named reserve was `former`."""
+        self.protected += min(tenant.size, tenant.fixed) - min(tenant.size, former)
+        marking = self.rooms.proven[tenant.side]
+        marking.size += min(tenant.proven, former) - min(tenant.proven, tenant.fixed)
+        self._cover_reserve(tenant)
+
     def room_for(self, tenant: Tenant) -> float:
         """The capacity, less what the other tenants hold within their named reserves."""
         return self.capacity - self.protected + min(tenant.size, tenant.fixed)
@@ -117,9 +124,9 @@ class Policy:
         victim = None if room is None else room.evict(None)
         return None if victim is None else self._lose(victim)
 
-    def shrink(self) -> list[Any]:
+    def shrink(self, only: Tenant | None = None) -> list[Any]:
         victims = []
-        for tenant in self.tenants.values():
+        for tenant in self.tenants.values() if only is None else [only]:
             while tenant.size > tenant.limit:
                 victims.append(self._evict_at_limit(tenant))
             self.reconsider(tenant)

@@ -10,12 +10,13 @@ from ..contract import (
     LifetimesContract,
     LimitsAndSizesContract,
     MappingContract,
+    OneTenantContract,
     TagsContract,
 )
 
 
 class TestDefaultRounding(
-    MappingContract, LimitsAndSizesContract, TagsContract, AtomicContract, BatchesContract
+    MappingContract, LimitsAndSizesContract, OneTenantContract, TagsContract, AtomicContract, BatchesContract
 ):
     @pytest.fixture
     def timed(self, make, clock):

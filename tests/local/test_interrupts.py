@@ -23,13 +23,15 @@ pytestmark = pytest.mark.unaudited  # each test audits its many caches as it goe
 
 OLD = {"maxsize": 12, "reserves": {"kept": 2, Row("row"): 2}, "limits": {"capped": 2}}
 NEW = {"maxsize": 8, "reserves": {Row("row"): 3, "kept": 3, "late": 1}, "limits": {"b": 1}}
+B_NAMED = OLD | {"reserves": OLD["reserves"] | {"b": 1}, "limits": {"capped": 2, "b": 1}}
+CAPPED_UNNAMED = OLD | {"limits": {}}
 
 
 class Scene:
     """A full cache with a little of everything. A value is `(key, size, deadline, tag)`."""
 
     def __init__(self, **options):
-        self.clock, self.removed = Clock(), []
+        self.clock, self.removed, self.aim = Clock(), [], OLD
         self.cache = ReservedCache(
             **OLD,
             getsizeof=lambda value: value[1],
@@ -57,6 +59,14 @@ class Scene:
         with contextlib.suppress(NoRoomError):
             self.set(("capped", 0), size=3)
 
+    def configure_tenant(self, aim, tenant, **change):
+        self.aim = aim
+        self.cache.configure_tenant(tenant, **change)
+
+    def refused_reserve(self):
+        with contextlib.suppress(ValueError):
+            self.cache.configure_tenant("late", reserve=9, limit=9)
+
     def check(self, removes=False):
         cache = self.cache
         stats = cache.tenant_stats()
@@ -65,8 +75,13 @@ class Scene:
         tags = cache._store.contents.tags.of
         assert all(set(tags[entry]) == {entry.value[3], "all"} for entry in cache._table.values())
         settings = NEW if cache.maxsize == NEW["maxsize"] else OLD
+        limits = {name: each.limit for name, each in stats.items() if each.limit}
+        if limits == self.aim["limits"]:
+            settings = self.aim
         assert all(stats[name].reserve == amount for name, amount in settings["reserves"].items())
-        assert {name: each.limit for name, each in stats.items() if each.limit} == settings["limits"]
+        assert limits == settings["limits"]
+        options = cache.__getstate__()["options"]
+        assert {name: options[name] for name in settings} == settings
         assert not any(value is gone for value in cache.values() for gone in self.removed)
         for number in range(4):
             self.set((number, 0), size=1 if settings is NEW else 2)
@@ -94,6 +109,9 @@ STORES = {
     "miss": lambda scene: scene.cache.get(("stranger", 0)),
     "expire": lambda scene: scene.cache.expire(11),
     "configure": lambda scene: scene.cache.configure(**NEW, default_reserve=1),
+    "name a tenant": lambda scene: scene.configure_tenant(B_NAMED, "b", reserve=1, limit=1),
+    "unname a tenant": lambda scene: scene.configure_tenant(CAPPED_UNNAMED, "capped", limit=None),
+    "a refused reserve": Scene.refused_reserve,
     "popitem": lambda scene: scene.cache.popitem(),
     "save": lambda scene: scene.cache.__getstate__(),
 }

@@ -158,6 +158,26 @@ class Promises(RuleBasedStateMachine):
                 self.named = set(change["reserves"] or ())
             if "default_reserve" in change:
                 self.default_is_shared = change["default_reserve"] != "auto"
+        self.follow_settings()
+
+    @rule(
+        tenant=tenants,
+        change=st.fixed_dictionaries({}, optional=dict.fromkeys(["reserve", "limit"], st.none() | amounts)),
+    )
+    def configure_tenant(self, tenant, change):
+        before = self.cache.tenant_stats()
+        try:
+            self.cache.configure_tenant(tenant, **change)
+        except ValueError:
+            assert not self.evicted() and self.cache.tenant_stats() == before
+        else:
+            if "reserve" in change:
+                self.named = self.named - {tenant} if change["reserve"] is None else self.named | {tenant}
+            for setting, amount in change.items():
+                assert type(amount) is not int or getattr(self.stats(tenant), setting) == amount
+        self.follow_settings()
+
+    def follow_settings(self):
         stats = {tenant: self.stats(tenant) for tenant in "abcd"}
         self.reserves = {tenant: each.reserve for tenant, each in stats.items()}
         self.limits = {

@@ -21,6 +21,7 @@ from fairshare_cache import (
 org: ContextVar[str] = ContextVar("org")
 cache = ReservedCache[tuple[str, int], bytes](100, len, reserves={"acme": 10, "globex": "5%"})
 base: cachetools.Cache[tuple[str, int], bytes] = cache
+cache.configure_tenant("acme", reserve="5%", limit=None)
 untyped = ReservedCache(100)
 in_bytes = ReservedCache[str, object](2**20, "bytes")
 
