@@ -50,7 +50,7 @@ test-oldest-cachetools: $(VENV)/.has-test
 	PYTHONPATH=$(abspath $(VENV))/oldest-cachetools $(BIN)/python -m pytest tests/decorator/test_migrating.py \
 		$(patsubst %,tests/local/test_%.py,mapping contract lifetimes pickling) \
 		tests/project/test_builds.py tests/project/test_docs.py tests/redis/test_contract.py \
-		-k "not (planning.md or command.md or TestAsynchronous)"
+		-k "not (planning.md or TestAsynchronous)"
 
 # Only pure Python packages can be imported in Pyodide.
 test-pyodide: $(VENV)/.has-core

@@ -2,7 +2,7 @@
 
     python benchmarks/competitive.py table    # fails if the engine misses over 1.1 times Algorithm 1's cost
     python benchmarks/competitive.py default  # the same with automatic reserves, and 2 times
-    python benchmarks/competitive.py plot     # writes docs/img/competitive.png
+    python benchmarks/competitive.py plot     # writes docs/theory/competitive.png
 
 Everything is seeded and counted, not timed, so the figures do not depend on the machine.
 """
@@ -26,7 +26,7 @@ SETTINGS = [(64, no_reserves, 6_000), (64, two_large, 6_000), (600, many_small, 
 
 CAPACITIES = [6, 12, 24, 48, 96, 192]
 EXACT_SEEDS = 10
-PLOT = Path(__file__).parent.parent / "docs" / "img" / "competitive.png"
+PLOT = Path(__file__).parent.parent / "docs" / "theory" / "competitive.png"
 STYLES: dict[str, dict[str, Any]] = {
     "LRU that keeps the reserves": {"color": "#d55e00", "marker": "s"},
     "Algorithm 1 (fractional)": {"color": "#999999", "linewidth": 6, "alpha": 0.6},

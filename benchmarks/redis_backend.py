@@ -1,4 +1,4 @@
-"""Measures the Redis back end on servers of its own, and prints the tables of docs/redis-performance.md.
+"""Measures the Redis back end on servers of its own, and prints its tables for docs/performance.md.
 
 python benchmarks/redis_backend.py orm-busy.csv.xz [--write]
 """
@@ -23,12 +23,12 @@ from redis_harness import ROOT, Server, table
 
 from fairshare_cache.simulate import read_trace
 
-PAGE = ROOT / "docs/redis-performance.md"
+PAGE = ROOT / "docs/performance.md"
 MAXSIZE = 1_000  # of the caches that replay the trace
 
 # By the heading under which each table stands on the page.
 PARTS = {
-    "Method": lambda server, requests: _conditions(server),
+    "On Redis": lambda server, requests: _conditions(server),
     "Server time": lambda server, requests: redis_cost.processor_time(server),
     "Memory": lambda server, requests: redis_cost.memory(server),
     "Replication": lambda server, requests: redis_cost.replication(),
@@ -37,7 +37,7 @@ PARTS = {
     "Django": lambda server, requests: redis_django.run(server),
     "Cluster": lambda server, requests: redis_cluster.run(requests[:24_000], MAXSIZE),
     "Growth": lambda server, requests: redis_growth.run(server),
-    "Misses": lambda server, requests: redis_fairness.compare_misses(server, requests, MAXSIZE),
+    "The same policy": lambda server, requests: redis_fairness.compare_misses(server, requests, MAXSIZE),
     "Floods": lambda server, requests: redis_fairness.compare_floods(requests[:3_000], 300),
 }
 
@@ -52,7 +52,7 @@ def _conditions(server: Server) -> str:
 
 
 def _write(heading: str, text: str) -> None:
-    first_table = rf"(^## {heading}\n(?:[^|\n].*\n|\n)*)(?:\|.*\n)+"
+    first_table = rf"(^#+ {heading}\n(?:[^|\n].*\n|\n)*)(?:\|.*\n)+"
     page, count = re.subn(first_table, lambda found: f"{found[1]}{text}\n", PAGE.read_text(), flags=re.M)
     if count != 1:
         sys.exit(f"{PAGE} has no table under {heading!r}")

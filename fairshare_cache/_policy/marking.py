@@ -3,7 +3,7 @@
 A page gets an exponential priority when it is unmarked, and the available page with the least
 goes. No priority is stored: each tenant's *clock* is the least of its own, drawn when needed.
 Only their order matters, so they use `log2`, which is cheaper to call than `log`.
-docs/algorithm.md explains the terms, which are the paper's.
+docs/theory/algorithm.md explains the terms, which are the paper's.
 """
 
 from collections import OrderedDict

@@ -1,6 +1,7 @@
 """The four rooms of `default_reserve="auto"`: where a new page goes, and which room loses one.
 
-docs/automatic-reserves.md has the picture. With a numeric `default_reserve`, only `proven[QUIET]` is used.
+docs/theory/automatic-reserves.md has the picture.
+With a numeric `default_reserve`, only `proven[QUIET]` is used.
 """
 
 from collections.abc import Callable

@@ -11,7 +11,7 @@ import pytest
 
 from ..service import ROOT
 
-PAGES = sorted([*ROOT.glob("*.md"), *ROOT.glob("docs/*.md")])
+PAGES = sorted([*ROOT.glob("*.md"), *ROOT.glob("docs/**/*.md")])
 
 # The recipe's task again, sent to a real worker through a broker in memory.
 THROUGH_A_WORKER = """

@@ -10,7 +10,7 @@ from fairshare_cache.reference import FractionalMarking
 
 from .cases import pages
 
-DOCS = Path(__file__).parents[2] / "docs"
+DOCS = Path(__file__).parents[2] / "docs/theory"
 
 
 def test_the_worked_example():

@@ -1,4 +1,7 @@
-"""Where the paper cannot be taken as printed, each with a smallest case. See docs/reference-model.md."""
+"""Where the paper cannot be taken as printed, each with a smallest case.
+
+See docs/theory/reference-model.md.
+"""
 
 import pytest
 

@@ -1,4 +1,4 @@
-"""The steps of docs/proof.md, in every reachable state of a small cache and under every priority order."""
+"""The steps of docs/theory/proof.md, in every reachable state of a small cache, under all priority orders."""
 
 from collections import Counter
 from fractions import Fraction
