@@ -177,12 +177,15 @@ class Loader:
             logger().error("A refresh of %s failed", self._title, exc_info=error)
         for ticket in tickets:
             ticket.outcome = FAIL
-        steps, news = self._entries.finish(tickets), Result(None, error, error.__traceback__)
-        if steps:
-            call.steps = self._failing(steps, tickets, news)
+        if steps := self._entries.finish(tickets):
+            call.steps = self._failing(steps, tickets, Result(None, error, error.__traceback__))
             return True
-        for ticket in tickets:  # in few frames, since it may be a `RecursionError`
-            leave(ticket, news)
+        for ticket in tickets:  # in no more frames than listing it took, since it may be a `RecursionError`
+            if ticket.flight is None and listed.get(ticket.listed) is ticket:
+                listed.pop(ticket.listed, None)
+            if ticket.flight is not None:
+                leave(ticket, Result(None, error, error.__traceback__))
+            ticket.listed = None
         return False
 
     def interrupt(self, call: Call) -> bool:
