@@ -9,6 +9,7 @@ Set REDIS_URL and SECRET_KEY to share the cache between processes.
 
 import os
 import secrets
+import threading
 from collections import Counter
 from contextvars import ContextVar
 from dataclasses import asdict
@@ -24,6 +25,7 @@ TENANTS = ("acme", "globex", "initech")
 
 tenant: ContextVar[str] = ContextVar("tenant")
 pages_built: Counter[str] = Counter()
+counting = threading.Lock()
 
 settings.configure(
     ALLOWED_HOSTS=["localhost", "127.0.0.1"],
@@ -60,7 +62,8 @@ def tenant_middleware(get_response):
 @cache_control(private=True)  # tenants share URLs here, so no proxy may keep the page
 @cache_page(300)
 def product(request, product_id):
-    pages_built[tenant.get()] += 1
+    with counting:
+        pages_built[tenant.get()] += 1
     return JsonResponse({"tenant": tenant.get(), "id": product_id})
 
 

@@ -115,6 +115,8 @@ def _ask_sync_thread(question: Callable[[], Schemas]) -> Callable[[], Schemas]:
     try:
         context.run(asking.send, None)
         context.run(asking.close)
+    except StopIteration:
+        pass  # the thread has answered already
     except RuntimeError as error:  # the caller has no such thread, which matters only if the body needs one
         answer.set_exception(error)
     return functools.partial(answer.result, _ANSWER_SECONDS)

@@ -2,6 +2,7 @@
 
 import gc
 import itertools
+import sys
 import weakref
 from contextvars import ContextVar
 
@@ -51,6 +52,7 @@ def test_a_missing_tenant_still_raises_and_an_error_ends_the_block(cached, tenan
     assert other() is other() and not load.loads
 
 
+@pytest.mark.skipif("t" in sys.abiflags, reason="without the GIL, only the collector frees such a function")
 def test_a_function_is_still_freed_without_the_collector():
     gc.disable()
     try:
