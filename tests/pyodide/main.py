@@ -11,26 +11,29 @@ import pytest
 
 # The rest need a server, another process, a library that is not pure Python, a deep C stack or minutes.
 FILES = [
+    "tests/core/test_settings.py",
+    "tests/decorator/test_batches.py",
     "tests/decorator/test_keys.py",
     "tests/decorator/test_methods.py",
     "tests/decorator/test_migrating.py",
     "tests/decorator/test_proxies.py",
+    "tests/decorator/test_testing.py",
     "tests/loading/test_refreshing.py",
     "tests/loading/test_results.py",
     "tests/loading/test_tasks.py",
-    "tests/reference/test_classical.py",
-    "tests/reference/test_errata.py",
-    "tests/reference/test_interface.py",
-    "tests/simulate/test_simulation.py",
-    "tests/policy/test_automatic_reserves.py",
     "tests/local/test_changing_keys.py",
     "tests/local/test_concurrency.py",
+    "tests/local/test_configuring.py",
     "tests/local/test_contract.py",
     "tests/local/test_lifetimes.py",
     "tests/local/test_mapping.py",
     "tests/local/test_pickling.py",
     "tests/local/test_recording.py",
-    "tests/core/test_settings.py",
+    "tests/policy/test_automatic_reserves.py",
+    "tests/reference/test_classical.py",
+    "tests/reference/test_errata.py",
+    "tests/reference/test_interface.py",
+    "tests/simulate/test_simulation.py",
 ]
 
 
