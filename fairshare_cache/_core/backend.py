@@ -73,7 +73,9 @@ class Status(enum.Enum):
 class Outcome(enum.Enum):
     """What `finish` is to do."""
 
-    STORE = "store the `result`, unless it has no room, or an invalidation or another run came first"
+    STORE = (
+        "store the `result`, unless it has no lease or no room, or an invalidation or another run came first"
+    )
     DISCARD = "the result is not to be stored, so remove any old value"
     FAIL = "the body raised, so put any refresh off"
     PUT_OFF = "the body did not run, and nobody else is to refresh it for a while"
@@ -88,22 +90,10 @@ class Ticket:
     """One call's dealings with a back end about one key. Each back end has a subclass."""
 
     __slots__ = (
-        *(
-            "call",
-            "flight",
-            "has_queued",
-            "is_counted",
-            "item",
-            "key",
-            "lease",
-            "listed",
-            "news",
-            "old_until",
-            "only_looks",
-            "outcome",
-            "pin",
-        ),
-        *("refreshes", "result", "runs_elsewhere", "status", "tags", "takes_over", "value", "waiters"),
+        *("call", "key", "pin", "tags"),
+        *("status", "value", "lease", "refreshes", "old_until", "runs_elsewhere"),
+        *("only_looks", "has_queued", "is_counted", "outcome", "result", "waiters"),
+        *("listed", "flight", "news", "takes_over", "item"),
     )
 
     def __init__(self, call: Any, key: Key, pin: Any, tags: tuple[str, ...]) -> None:
@@ -123,9 +113,7 @@ class Ticket:
         self.old_until: Any = None  # if so, when the old value expires, on the back end's clock
         self.runs_elsewhere = False  # whether `finish` found that another process still has the lease
         # The loader sets these for `claim` and `poll`.
-        self.only_looks = (
-            False  # it takes no lease: a miss leaves it `WAIT`, perhaps with none, and uncounted
-        )
+        self.only_looks = False  # it takes no lease, and a miss leaves it `WAIT` and uncounted
         self.has_queued = False  # for a slot, so a server has counted it, and any refresh is still due
         self.is_counted = False  # as a hit, before it queued to refresh
         # And these for `finish`.

@@ -16,6 +16,7 @@ cdef class Loader:
     cdef Entries _entries
     cdef bint _is_async, _check_results, _takes_short_way
 
+    @cython.locals(call=Call)
     cpdef Call begin(self, tuple key, tags)
 
     @cython.locals(ticket=Ticket, tickets=list)

@@ -107,7 +107,8 @@ class Loader:
         self._takes_short_way = entries.driver is None and slots is None and values_for is None
 
     def begin(self, key: Key, tags: tuple[str, ...]) -> Call:
-        call = Call(running_loop() if self._is_async else None)
+        call = Call.__new__(Call)
+        call.set_up(running_loop() if self._is_async else None)
         call.tickets = [self._ticket(call, key, tags)]
         return call
 
@@ -128,7 +129,9 @@ class Loader:
         if self._takes_short_way and ticket.status is NEW:
             self._entries.claim_one(ticket)
             if ticket.status is LEAD:
-                self._list(ticket)
+                ticket.listed = ticket.lease  # `_list` written out, since in pure Python a call is dear
+                if listed.setdefault(ticket.lease, ticket) is not ticket:
+                    add_run(ticket)
                 self._entries.count(ticket, False)
                 call.enter_body()
                 return False
@@ -140,7 +143,10 @@ class Loader:
         call.leave_body()
         tickets: Any = call.tickets
         ticket = tickets[0]
-        self._judge(ticket, value)
+        if self._store_if is None and type(value) in REUSABLE and ticket.flight is None:
+            ticket.outcome, ticket.result = STORE, value  # which is all that `_judge` would do
+        else:
+            self._judge(ticket, value)
         if self._takes_short_way:
             self._entries.finish_one(ticket)
             self._land(ticket, value)
@@ -389,7 +395,7 @@ class Loader:
         ticket.outcome = DISCARD
         if self._check_results and type(value) not in REUSABLE and not is_reusable(value, self._title):
             ticket.news = Advice.GO_ALONE  # which is for its waiters, since they cannot share it
-        elif ticket.lease is not None and (self._store_if is None or self._store_if(value)):
+        elif self._store_if is None or ticket.lease is None or self._store_if(value):
             ticket.outcome, ticket.result = STORE, value
             found: Any = ticket.flight
             ticket.waiters = 0 if found is None else len(found.waiters)

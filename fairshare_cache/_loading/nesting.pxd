@@ -11,5 +11,6 @@ cdef class Call:
     cdef public Call outer
     cdef public bint running, in_background
 
+    cdef set_up(self, loop)
     cpdef enter_body(self)
     cpdef leave_body(self)

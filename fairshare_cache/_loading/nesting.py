@@ -26,6 +26,10 @@ class Call:
     )
 
     def __init__(self, loop: Any) -> None:
+        self.set_up(loop)
+
+    def set_up(self, loop: Any) -> None:
+        """Calling `__new__` and then this is quicker than calling the class."""
         # The wrapper sets this to None as it leaves, which no interrupt can prevent.
         self.tickets: list[Ticket] | None = None
         self.arguments: Any = None  # if its refreshes go to the background

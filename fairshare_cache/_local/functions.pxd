@@ -27,5 +27,5 @@ cdef class LocalEntries(Entries):
     @cython.locals(ticket=LocalTicket, lease=LocalTicket)
     cpdef finish_one(self, Ticket finishing)
 
-    @cython.locals(ticket=LocalTicket)
+    @cython.locals(ticket=LocalTicket, tenant=Tenant)
     cpdef count(self, Ticket counting, bint hit)

@@ -198,7 +198,11 @@ class LocalEntries(Entries):
         store, scope = self.store, self.scope
         if not hit:
             scope.misses += 1
-            store.miss(ticket.key, ticket.tenant)
+            tenant = store.tenants.get(ticket.tenant)
+            if tenant is not None and tenant.count and store.recorder is None:
+                tenant.misses += 1  # the usual case of `miss`, spared a call
+            else:
+                store.miss(ticket.key, ticket.tenant)
             return
         scope.hits += 1
         entry = store.table.get(ticket.key) if holds_still(ticket.pin) else None
