@@ -6,6 +6,7 @@ from collections import Counter
 
 TENANTS = ("acme", "globex", "initech")
 PRODUCTS = 5_000
+CONNECTIONS = 10  # SQLite has no pool, so this stands for the size of yours
 
 
 class Catalogue:

@@ -1,37 +1,39 @@
-"""A shop on Django, whose cached pages are separate for each tenant and survive another's flood.
+"""A shop on Django, whose tenants keep their cached pages in another's flood, and take turns at the database.
 
 python examples/django_service.py runserver
 curl -H 'X-Tenant: acme' localhost:8000/products/1
+curl -H 'X-Tenant: acme' localhost:8000/names/1
 curl -H 'X-Tenant: acme' localhost:8000/stats
 
-Set REDIS_URL and SECRET_KEY to share the cache between processes.
+Set REDIS_URL and SECRET_KEY to share the cached pages between processes.
 """
 
 import os
 import secrets
-import threading
-from collections import Counter
 from contextvars import ContextVar
 from dataclasses import asdict
 
+from catalogue import CONNECTIONS, TENANTS, Catalogue
 from django.conf import settings
 from django.core.cache import cache
 from django.core.management import execute_from_command_line
-from django.http import JsonResponse
+from django.http import Http404, JsonResponse
 from django.urls import path
+from django.utils.deprecation import MiddlewareMixin
 from django.views.decorators.cache import cache_control, cache_page
 
-TENANTS = ("acme", "globex", "initech")
+from fairshare_cache import BusyError, FairSemaphore, reserved_cache
 
 tenant: ContextVar[str] = ContextVar("tenant")
-pages_built: Counter[str] = Counter()
-counting = threading.Lock()
+catalogue = Catalogue()
+# A waiting request holds a thread. One tenant can hold 20 here, so give the server more than that.
+database = FairSemaphore(CONNECTIONS, max_waiting=10)
 
 settings.configure(
     ALLOWED_HOSTS=["localhost", "127.0.0.1"],
     ROOT_URLCONF=__name__,
     SECRET_KEY=os.environ.get("SECRET_KEY") or secrets.token_hex(),
-    MIDDLEWARE=[f"{__name__}.tenant_middleware"],
+    MIDDLEWARE=[f"{__name__}.tenant_middleware", f"{__name__}.BusyMiddleware"],
     CACHES={
         "default": {
             "BACKEND": "fairshare_cache.django.ReservedCacheBackend",
@@ -59,20 +61,46 @@ def tenant_middleware(get_response):
     return middleware
 
 
+class BusyMiddleware(MiddlewareMixin):
+    def process_exception(self, request, error):
+        if not isinstance(error, BusyError):
+            return None
+        detail = {"detail": "Too many of your requests are waiting"}
+        return JsonResponse(detail, status=429, headers={"Retry-After": "1"})
+
+
+def read_product(product_id):
+    if (found := catalogue.product(tenant.get(), product_id)) is None:
+        raise Http404
+    return found
+
+
 @cache_control(private=True)  # tenants share URLs here, so no proxy may keep the page
 @cache_page(300)
 def product(request, product_id):
-    with counting:
-        pages_built[tenant.get()] += 1
-    return JsonResponse({"tenant": tenant.get(), "id": product_id})
+    with database.slot(tenant):  # a cached page never gets this far
+        return JsonResponse(read_product(product_id))
+
+
+@reserved_cache(maxsize=200, tenant=tenant, ttl=300, max_loads=database)  # takes the same turns
+def load_name(product_id):
+    return read_product(product_id)["name"]
+
+
+def name(request, product_id):
+    return JsonResponse({"name": load_name(product_id)})
 
 
 def stats(request):
     mine = cache.cache.for_tenant(tenant).stats()
-    return JsonResponse({"pages_built": pages_built[tenant.get()], **asdict(mine)})
+    return JsonResponse({"database_reads": catalogue.reads[tenant.get()], **asdict(mine)})
 
 
-urlpatterns = [path("products/<int:product_id>", product), path("stats", stats)]
+urlpatterns = [
+    path("products/<int:product_id>", product),
+    path("names/<int:product_id>", name),
+    path("stats", stats),
+]
 
 if __name__ == "__main__":
     execute_from_command_line()

@@ -1,4 +1,4 @@
-"""A product service whose tenants share one cache.
+"""A product service whose tenants share one cache, and take turns at the database.
 
     uvicorn --app-dir examples fastapi_service:app
     curl -H 'X-Tenant: acme' localhost:8000/products/1
@@ -18,14 +18,14 @@ import inspect
 import os
 from contextvars import ContextVar
 
-from catalogue import TENANTS, Catalogue
+from catalogue import CONNECTIONS, TENANTS, Catalogue
 from fastapi import FastAPI, HTTPException, Response
 from fastapi.concurrency import run_in_threadpool
 from fastapi.datastructures import Headers
 from fastapi.responses import JSONResponse
 from prometheus_client import CONTENT_TYPE_LATEST, CollectorRegistry, generate_latest
 
-from fairshare_cache import ReservedCache, TenantError, reserved_cache
+from fairshare_cache import BusyError, FairSemaphore, ReservedCache, TenantError, reserved_cache
 from fairshare_cache.prometheus import ReservedCacheCollector
 
 SETTINGS = {"maxsize": 200, "reserves": {"acme": 50}}
@@ -59,6 +59,7 @@ else:
 
 tenant: ContextVar[str | None] = ContextVar("tenant")
 catalogue = Catalogue()
+database = FairSemaphore(CONNECTIONS, max_waiting=200)  # each worker has its own, as it has its own pool
 app = FastAPI()
 
 
@@ -86,7 +87,12 @@ async def reject(request, error):
     return JSONResponse({"detail": f"Send the header X-Tenant with one of: {', '.join(TENANTS)}"}, 401)
 
 
-@reserved_cache(tenant=tenant, cache=cache, ttl=300)
+@app.exception_handler(BusyError)
+async def ask_to_slow_down(request, error):
+    return JSONResponse({"detail": "Too many of your requests are waiting"}, 429, {"Retry-After": "1"})
+
+
+@reserved_cache(tenant=tenant, cache=cache, ttl=300, max_loads=database)
 async def load_product(product_id: int) -> dict | None:
     return await run_in_threadpool(catalogue.product, tenant.get(), product_id)
 

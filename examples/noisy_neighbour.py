@@ -1,4 +1,4 @@
-"""Watch one tenant flood a cache, and see what that costs the others.
+"""Watch one tenant flood a cache and the database behind it, and see what that costs the others.
 
 python examples/noisy_neighbour.py                 # made-up traffic
 python examples/noisy_neighbour.py trace.csv.xz    # your own, with the columns tenant and key
@@ -9,14 +9,17 @@ import functools
 import random
 from collections import Counter
 from itertools import islice
+from statistics import fmean
 
 from cachetools import LRUCache
+from simulated_pool import CONNECTIONS, FLOOD_TASKS, QUERY_MS, slow_request_ms
 
 from fairshare_cache import reserved_cache
 from fairshare_cache.simulate import FLOOD_KINDS, InputError, Request, flooded, read_trace
 
 FLOOD = object()  # the noisy tenant, which no tenant of a trace can equal
 MADE_UP_MAXSIZE = 1_000
+DEFAULT = "ReservedCache, no settings"
 FLOODS = {
     "scan": "asks for keys that never repeat",
     "twice": "asks for each key twice and never again",
@@ -68,8 +71,8 @@ def lru_per_tenant(maxsize: int, tenants: int):
     return decorate
 
 
-def quiet_hit_ratios(decorator, requests, warmup: int) -> tuple[float, float]:
-    """Replay through a decorated function. Return the hit ratios late in the warm-up, and after it."""
+def quiet_hits(decorator, requests, warmup: int) -> tuple[list[bool], list[bool]]:
+    """Replay through a decorated function. Return the quiet hits and misses, before and in the flood."""
     loads = 0
 
     @decorator
@@ -83,12 +86,17 @@ def quiet_hit_ratios(decorator, requests, warmup: int) -> tuple[float, float]:
         load(tenant, key)
         if tenant is not FLOOD:
             hits.append(loads == before)
-    calm, flooded = hits[warmup // 2 : warmup], hits[warmup:]
-    return sum(calm) / len(calm), sum(flooded) / len(flooded)
+    return hits[warmup // 2 : warmup], hits[warmup:]
 
 
 def bar(ratio: float) -> str:
     return f"{'#' * round(20 * ratio):.<20} {ratio:6.1%}"
+
+
+def print_row(name: str, before: list[bool], during: list[bool], *, fair: bool = False) -> None:
+    calm = slow_request_ms(before, flood=False, fair=fair)
+    slow = slow_request_ms(during, flood=True, fair=fair)
+    print(f"{name:28}{fmean(before):6.1%}  {bar(fmean(during))}{calm:6.0f} ms{slow:5.0f} ms", flush=True)
 
 
 def main() -> None:
@@ -117,7 +125,7 @@ def main() -> None:
     caches = {
         "One shared LRU": functools.lru_cache(maxsize),
         "An LRU per tenant": lru_per_tenant(maxsize, tenants + 1),
-        "ReservedCache, no settings": reserved_cache(maxsize, tenant="tenant", seed=0),
+        DEFAULT: reserved_cache(maxsize, tenant="tenant", seed=0),
         "ReservedCache, set reserves": reserved_cache(
             maxsize, tenant="tenant", reserves=reserves, default_reserve=0, seed=0
         ),
@@ -125,14 +133,22 @@ def main() -> None:
 
     print(f"{tenants:,} quiet tenants share a cache of {maxsize:,} entries. Then a noisy one arrives,")
     print(f"sends four requests for each of theirs, and {FLOODS[options.flood]}.\n")
-    print(f"{'Quiet tenants, hit ratio':29}{'before the flood':30}during the flood")
+    print(f"{'':28}{'Hit ratio':38}Latency, p99")
+    print(f"{'The quiet tenants':28}{'before':8}{'during the flood':30}before  during")
+    hits = {}
     for name, decorator in caches.items():
         traffic = flooded(requests, options.flood, maxsize, warmup, tenant=FLOOD)
-        before, during = quiet_hit_ratios(decorator, traffic, warmup)
-        print(f"{name:29}{bar(before)}   {bar(during)}", flush=True)
-    _, undisturbed = quiet_hit_ratios(functools.lru_cache(maxsize), requests, warmup)
-    print(f"\n{'The shared LRU, had there been no flood':59}{bar(undisturbed)}")
+        hits[name] = quiet_hits(decorator, traffic, warmup)
+        print_row(name, *hits[name])
+    print_row("ReservedCache, max_loads", *hits[DEFAULT], fair=True)
+    _, undisturbed = quiet_hits(functools.lru_cache(maxsize), requests, warmup)
+    print(f"\n{'The shared LRU, with no flood':36}{bar(fmean(undisturbed))}")
     print("The set reserves are 90% of what each tenant holds in that LRU.")
+    print(f"Latency is simulated: each cache's misses go to a pool of {CONNECTIONS} connections, a query")
+    print(
+        f"takes about {QUERY_MS} ms, and the noisy tenant keeps {FLOOD_TASKS} going. The last row sets only"
+    )
+    print(f"max_loads={CONNECTIONS}, so its misses take turns through a real FairSemaphore.")
     if options.trace is not None and options.maxsize is None:
         print("The size was chosen to suit the trace. Set it with --maxsize N, or make demo MAXSIZE=N.")
 

@@ -1,12 +1,17 @@
 import asyncio
+import contextlib
+import http.client
+import json
 import re
+import select
 import subprocess
 import sys
 
 import httpx
 import pytest
 
-from ..service import ROOT, fastapi_service, flask_service
+from ..service import ROOT, django_service, fastapi_service, flask_service
+from ..support import PATIENCE
 
 
 @pytest.fixture(scope="module")
@@ -68,17 +73,61 @@ def test_the_flask_service():
     assert stats["tenants"]["acme"]["hits"] == 1
 
 
+@pytest.mark.parametrize(
+    ("service", "paths", "admitted"),
+    [
+        (fastapi_service, ["products"], 210),
+        (flask_service, ["products"], 20),
+        (django_service, ["products", "names"], 20),
+    ],
+)
+def test_a_tenant_with_too_many_requests_waiting_gets_a_429(service, paths, admitted, tmp_path):
+    stall = tmp_path / "stall"
+    stall.touch()
+    with service(STALL=str(stall)) as url, contextlib.ExitStack() as stack:
+        stack.callback(stall.unlink, missing_ok=True)
+
+        def send(tenant, id):
+            connection = http.client.HTTPConnection(url.removeprefix("http://"), timeout=PATIENCE)
+            stack.callback(connection.close)
+            connection.request("GET", f"/{paths[id % len(paths)]}/{id}", headers={"X-Tenant": tenant})
+            return connection
+
+        def name(connection):
+            return json.load(connection.getresponse())["name"]
+
+        assert name(send("acme", 0)) == "Product 0 of acme"
+        export = {send("globex", id): id for id in range(admitted + 1)}
+        [answered], _, _ = select.select([each.sock for each in export], [], [], PATIENCE)
+        [refused] = [each for each in export if each.sock is answered]
+        refusal = refused.getresponse()
+        assert (refusal.status, refusal.headers["Retry-After"]) == (429, "1")
+
+        assert name(send("acme", 0)) == "Product 0 of acme"  # a hit needs no turn
+        miss = send("acme", 1)
+        stall.unlink()
+        assert name(miss) == "Product 1 of acme"
+        for connection, id in export.items():
+            assert (
+                name(send("globex", id) if connection is refused else connection) == f"Product {id} of globex"
+            )
+
+
 def demo(*arguments):
     command = [sys.executable, ROOT / "examples/noisy_neighbour.py", *arguments]
     return subprocess.run(command, capture_output=True, text=True)
 
 
 def test_the_demo_shows_the_quiet_tenants_protected():
-    rows = re.findall(r"^(.+?) +[#.]{20} +([\d.]+)% +[#.]{20} +([\d.]+)%$", demo().stdout, re.MULTILINE)
-    shared, split, automatic, fixed = [(float(before), float(during)) for _, before, during in rows]
+    printed = demo().stdout
+    rows = re.findall(r"([\d.]+)% +[#.]+ +([\d.]+)% +(\d+) ms +(\d+) ms$", printed, re.MULTILINE)
+    shared, split, automatic, fixed, fair = [[float(cell) for cell in row] for row in rows]
     assert shared[1] < shared[0] - 20
     assert split[0] < shared[0] - 10
     assert min(automatic[1], fixed[1]) > max(shared[1], split[1]) + 10
+    assert all(slow > 10 * calm for *_, calm, slow in (shared, split, automatic, fixed))
+    assert fair[3] < 1.5 * fair[2]
+    assert "simulated" in printed
 
 
 def test_the_demo_takes_a_trace(tmp_path):
@@ -87,6 +136,6 @@ def test_the_demo_takes_a_trace(tmp_path):
     assert "3 quiet tenants" in demo(trace, "--maxsize", "100").stdout
     fitted = demo(trace).stdout
     assert "a cache of 73 entries" in fitted
-    assert re.search(r"One shared LRU +#{20} 100.0% +\.{20} +0\.\d%", fitted)
+    assert re.search(r"One shared LRU +100.0% +\.{20} +0\.\d%", fitted)
     missing = demo(tmp_path / "missing.csv")
     assert missing.returncode == 2 and "missing.csv" in missing.stderr
