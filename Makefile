@@ -88,8 +88,8 @@ bench: $(VENV)/.has-bench $(COMPILED)/fairshare_cache
 	$(BIN)/python benchmarks/speed.py $(TRACE)
 	$(BIN)/python benchmarks/scale.py
 	$(BIN)/python benchmarks/slots.py
-	$(BIN)/python benchmarks/service.py
 	$(BIN)/python benchmarks/service_latency.py
+	$(BIN)/python benchmarks/service.py
 
 clean:
 	rm -rf .venv .venv-* dist .hypothesis .mypy_cache .pytest_cache .ruff_cache

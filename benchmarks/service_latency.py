@@ -12,7 +12,7 @@ import random
 import statistics
 import time
 
-from service import serve
+from service_harness import Service, serve, uvicorn
 
 SOURCE_SECONDS, TTL, REFRESH_AFTER = 0.3, 10, 8
 TENANTS, PRODUCTS = ("acme", "globex", "initech"), 1
@@ -31,7 +31,7 @@ def slow_app():
 
     body = service.load_product.__wrapped__
 
-    @reserved_cache(tenant=service.tenant, cache=service.cache, ttl=TTL, **json.loads(os.environ["OPTIONS"]))
+    @reserved_cache(tenant=service.tenant, cache=service.cache, ttl=TTL, **json.loads(os.environ["SETUP"]))
     async def load_product(product_id):
         await asyncio.sleep(SOURCE_SECONDS)
         return await body(product_id)
@@ -40,32 +40,18 @@ def slow_app():
     return service.app
 
 
-class Service:
-    """Times requests, each on a connection that is free, so that a slow reply holds up no other."""
-
-    def __init__(self, port: int) -> None:
-        self.port = port
-        self.idle = []
-        self.seconds = []
-
-    async def request(self, tenant: str, product: int) -> None:
-        start = time.perf_counter()
-        reader, writer = (
-            self.idle.pop(0) if self.idle else await asyncio.open_connection("127.0.0.1", self.port)
-        )
-        writer.write(f"GET /products/{product} HTTP/1.1\r\nHost: x\r\nX-Tenant: {tenant}\r\n\r\n".encode())
-        if not (await reader.readuntil(b"}")).startswith(b"HTTP/1.1 200"):
-            raise RuntimeError("the service refused a request")
-        self.seconds.append(time.perf_counter() - start)
-        self.idle.append((reader, writer))
-
-
-async def drive(services: list[Service], rate: float, seconds: float) -> None:
-    """Send every service the same requests at the same random times, whether or not it keeps up."""
+async def drive(services: list[Service], rate: float, seconds: float) -> list[list[float]]:
+    """Send every service the same requests at the same random times. Return the latencies of each."""
     keys = [(tenant, product) for tenant in TENANTS for product in range(PRODUCTS)]
-    await asyncio.gather(*[service.request(*key) for service in services for key in keys])
-    for service in services:
-        service.seconds.clear()  # the first loads are slow whatever the options
+    # The first loads are slow whatever the options.
+    await asyncio.gather(*[service.get(*key) for service in services for key in keys])
+    latencies = {service: [] for service in services}
+
+    async def request(service: Service, key: tuple[str, int]) -> None:
+        start = time.perf_counter()
+        await service.get(*key)
+        latencies[service].append(time.perf_counter() - start)
+
     rng, due = random.Random(0), time.perf_counter()
     end = due + seconds
     async with asyncio.TaskGroup() as group:
@@ -73,10 +59,10 @@ async def drive(services: list[Service], rate: float, seconds: float) -> None:
             await asyncio.sleep(due - time.perf_counter())
             key = rng.choice(keys)
             for service in rng.sample(services, len(services)):
-                group.create_task(service.request(*key))
+                group.create_task(request(service, key))
     for service in services:
-        for _, writer in service.idle:
-            writer.close()
+        service.disconnect()
+    return list(latencies.values())
 
 
 def main() -> None:
@@ -85,21 +71,18 @@ def main() -> None:
     parser.add_argument("--rate", type=float, default=50, help="requests a second, to each service")
     arguments = parser.parse_args()
     with contextlib.ExitStack() as stack:
-        app = "--factory", "service_latency:slow_app", "--timeout-keep-alive", "600"
-        services = {
-            name: Service(stack.enter_context(serve(*app, OPTIONS=json.dumps(options))))
-            for name, options in VARIANTS.items()
-        }
-        asyncio.run(drive(list(services.values()), arguments.rate, arguments.seconds))
+        command = uvicorn("service_latency:slow_app")
+        services = [stack.enter_context(serve(command, options)) for options in VARIANTS.values()]
+        latencies = asyncio.run(drive(services, arguments.rate, arguments.seconds))
     print(
         f"A source of {SOURCE_SECONDS * 1000:g} ms, ttl={TTL}, refresh_after={REFRESH_AFTER}. Milliseconds:"
     )
     print(f"{'':30}{'median':>8}{'99%':>8}{'99.9%':>8}  took over half the source's time")
-    for name, service in services.items():
-        thousandths = statistics.quantiles(service.seconds, n=1000)
+    for name, seconds in zip(VARIANTS, latencies, strict=True):
+        thousandths = statistics.quantiles(seconds, n=1000)
         figures = "".join(f"{1000 * thousandths[index]:8.1f}" for index in (499, 989, 998))
-        slow = sum(each > SOURCE_SECONDS / 2 for each in service.seconds)
-        print(f"{name:30}{figures}  {slow:,} of {len(service.seconds):,}")
+        slow = sum(each > SOURCE_SECONDS / 2 for each in seconds)
+        print(f"{name:30}{figures}  {slow:,} of {len(seconds):,}")
 
 
 if __name__ == "__main__":
