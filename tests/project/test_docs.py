@@ -13,6 +13,28 @@ from ..service import ROOT
 
 PAGES = sorted([*ROOT.glob("*.md"), *ROOT.glob("docs/**/*.md")])
 
+# The Django model that some examples take for granted.
+DJANGO_PRODUCTS = """
+import django
+from django.conf import settings
+from django.db import connection, models
+
+settings.configure(DATABASES={"default": {"ENGINE": "django.db.backends.sqlite3", "NAME": ":memory:"}})
+django.setup()
+
+
+class Product(models.Model):
+    org = models.CharField(max_length=50)
+    price = models.IntegerField(default=10)
+
+    class Meta:
+        app_label = "shop"
+
+
+with connection.schema_editor() as editor:
+    editor.create_model(Product)
+Product.objects.bulk_create([Product(id=1, org="acme"), Product(id=2, org="globex")])
+"""
 # The recipe's task again, sent to a real worker through a broker in memory.
 THROUGH_A_WORKER = """
 from celery.contrib.testing.worker import start_worker
@@ -23,6 +45,21 @@ with start_worker(app, perform_ping_check=False):
         assert write_invoice.delay(org, 3).get(timeout=60, interval=0.01) == f"{org} Ltd, invoice 3"
 assert load_letterhead.cache_info()[:2] == (2, 3)
 """
+# The recipes invalidate only when the outermost transaction has ended.
+OF_ORMS = """
+with Session.begin() as session:
+    with session.begin_nested():
+        save_user(session, "acme", 1, "Grace")
+    assert find_user("acme", 1).name == "Ada"
+assert find_user("acme", 1).name == "Grace"
+
+with transaction.atomic():
+    set_price("acme", 1, 15)
+    assert load_price("acme", 1) == 12
+assert load_price("acme", 1) == 15
+"""
+BEFORE = {"batches.md": DJANGO_PRODUCTS, "recipes.md": DJANGO_PRODUCTS}
+AFTER = {"recipes.md": OF_ORMS + THROUGH_A_WORKER}
 
 
 def examples(page, language="python"):
@@ -32,12 +69,13 @@ def examples(page, language="python"):
 
 def commands(page):
     """Yield each command that reads a trace, with the output that the page shows for it, if any."""
-    for block in examples(page, "console"):
-        yield block.removeprefix("$ ").split("\n", 1)
-    for block in examples(page, "sh"):
-        for line in block.replace("\\\n", "").splitlines():
-            if re.search("fairshare-cache (plan|simulate)", line):
-                yield line, None
+    text = page.read_text(encoding="utf-8")
+    for language, block in re.findall(r"^```(console|sh)\n(.*?)^```", text, re.MULTILINE | re.DOTALL):
+        if language == "console":
+            yield block.removeprefix("$ ").split("\n", 1)
+        else:
+            lines = block.replace("\\\n", "").splitlines()
+            yield from ((line, None) for line in lines if re.search("fairshare-cache (plan|simulate)", line))
 
 
 def write_the_readers_own_logs(folder):
@@ -62,13 +100,14 @@ def run(arguments, folder):
     return result.stdout
 
 
-# The Redis and Django pages need a server or a project, so their own tests run them.
-RUNNABLE = [page for page in PAGES if examples(page) and not page.name.startswith(("redis", "django"))]
+# These need a server or a project, so the tests of Redis and Django run them.
+ELSEWHERE = "tutorial", "redis", "django"
+RUNNABLE = [page for page in PAGES if examples(page) and not page.name.startswith(ELSEWHERE)]
 
 
 @pytest.mark.parametrize("page", RUNNABLE, ids=lambda page: page.name)
 def test_the_examples_run(page, tmp_path):
-    program = examples(page) + [THROUGH_A_WORKER] * (page.name == "recipes.md")
+    program = [BEFORE.get(page.name, ""), *examples(page), AFTER.get(page.name, "")]
     (tmp_path / "examples_of_the_page.py").write_text("\n".join(program), encoding="utf-8")
     run([sys.executable, "examples_of_the_page.py"], tmp_path)
 
