@@ -19,9 +19,9 @@ def audit_every_cache(request, monkeypatch):
     """Make each test also check the invariants of every cache that it made."""
     stores = []
 
-    class Noting(weakref.WeakSet):
-        def add(self, store):
-            super().add(store)
+    class Noting(weakref.WeakKeyDictionary):
+        def __setitem__(self, store, value):
+            super().__setitem__(store, value)
             stores.append(store)
 
     if not request.node.get_closest_marker("unaudited"):

@@ -106,7 +106,7 @@ class Store:
         self.getsizeof = getsizeof
         self.timer = timer
         self.unclaimed: dict[str, Any] = {}  # the scopes of functions' entries in an unpickled cache
-        _all_stores.add(self)
+        _all_stores[self] = None
 
     # Lookups
 
@@ -474,17 +474,18 @@ def _new_lock() -> QuickLock:
     return (QuickLock if COMPILED else Lock)(threading.RLock())
 
 
-_all_stores: weakref.WeakSet[Store] = weakref.WeakSet()
+_all_stores: weakref.WeakKeyDictionary[Store, None] = weakref.WeakKeyDictionary()
 
 
 def all_stores() -> list[Store]:
-    return list(_all_stores)
+    """`keyrefs` takes one step, whereas iterating fails if another thread makes a cache."""
+    return [store for reference in _all_stores.keyrefs() if (store := reference()) is not None]
 
 
 @after_fork
 def _start_afresh() -> None:
     """Only the forking thread lives on in the child, so the others' locks and loads would never end."""
-    stores = list(_all_stores)
+    stores = all_stores()
     for store in stores:
         store.lock, store.damaged = _new_lock(), store.busy
     for store in stores:

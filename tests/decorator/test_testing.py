@@ -10,6 +10,7 @@ import pytest
 
 from fairshare_cache import ReservedCache, TenantError, reserved_cache, testing
 
+from ..interrupts import Places
 from ..support import PATIENCE, in_thread
 
 
@@ -18,6 +19,12 @@ def test_clear_all_empties_every_cache_and_beats_loads(cached):
     cache["a", 1] = 1
     load = cached(lambda clears: (clears and testing.clear_all(), next(runs))[1])
     assert (load(False), load(True), len(cache), load.cache_info().currsize) == (0, 1, 0, 0)
+
+
+def test_clear_all_while_caches_are_being_made():
+    caches = [ReservedCache(1) for _ in range(2)]
+    with Places(lambda frame: caches.append(ReservedCache(1)), lambda code: "weakref" in code.co_filename):
+        testing.clear_all()
 
 
 def test_disabled_functions_run_their_bodies_in_every_thread_and_keep_what_they_had(cached):
