@@ -22,10 +22,11 @@ class Catalogue:
         )
 
     def product(self, tenant: str, product_id: int) -> dict | None:
-        if not 0 <= product_id < 2**63:  # SQLite cannot even compare a larger integer
-            return None
+        return self.products(tenant, [product_id]).get(product_id)
+
+    def products(self, tenant: str, product_ids: list[int]) -> dict[int, dict]:
+        ids = [each for each in product_ids if 0 <= each < 2**63]  # SQLite cannot compare a larger integer
+        query = f"SELECT * FROM products WHERE tenant = ? AND id IN ({', '.join('?' * len(ids))})"
         with self._lock:
             self.reads[tenant] += 1
-            query = "SELECT * FROM products WHERE tenant = ? AND id = ?"
-            row = self._database.execute(query, (tenant, product_id)).fetchone()
-        return None if row is None else dict(row)
+            return {row["id"]: dict(row) for row in self._database.execute(query, (tenant, *ids))}

@@ -2,6 +2,7 @@
 
     uvicorn --app-dir examples fastapi_service:app
     curl -H 'X-Tenant: acme' localhost:8000/products/1
+    curl -H 'X-Tenant: acme' 'localhost:8000/products?id=1&id=2'
     curl localhost:8000/stats
     curl localhost:8000/metrics
 
@@ -17,9 +18,10 @@ import dataclasses
 import inspect
 import os
 from contextvars import ContextVar
+from typing import Annotated
 
 from catalogue import CONNECTIONS, TENANTS, Catalogue
-from fastapi import FastAPI, HTTPException, Response
+from fastapi import FastAPI, HTTPException, Query, Response
 from fastapi.concurrency import run_in_threadpool
 from fastapi.datastructures import Headers
 from fastapi.responses import JSONResponse
@@ -105,9 +107,21 @@ async def get_product(product_id: int):
     return product
 
 
+@reserved_cache(tenant=tenant, cache=cache, ttl=300, max_loads=database, batch="product_ids")
+async def load_products(product_ids: list[int]) -> dict[int, dict]:
+    """Each product has its own entry, and one query reads all that are missing."""
+    return await run_in_threadpool(catalogue.products, tenant.get(), product_ids)
+
+
+@app.get("/products")
+async def list_products(ids: Annotated[list[int], Query(alias="id", max_length=100)]):
+    return list((await load_products(ids)).values())
+
+
 @app.post("/products/{product_id}/refresh", status_code=204)
 async def refresh_product(product_id: int):
     await load_product.cache_ainvalidate(product_id)
+    await load_products.cache_ainvalidate([product_id])
 
 
 @app.get("/stats")

@@ -54,6 +54,19 @@ async def test_concurrent_requests_read_once_until_a_refresh(client):
     assert (await reads(client))["initech"] == 2
 
 
+async def test_a_list_takes_one_read_for_all_that_is_missing(client):
+    async def listed(tenant, *ids):
+        before = (await reads(client)).get(tenant, 0)
+        rows = (await client.get("/products", params={"id": ids}, headers={"X-Tenant": tenant})).json()
+        assert {row["tenant"] for row in rows} == {tenant}
+        return [row["id"] for row in rows], (await reads(client))[tenant] - before
+
+    assert await listed("initech", 3, 1, 2**63, 2) == ([3, 1, 2], 1)
+    assert (await listed("initech", 2, 3), await listed("globex", 2, 3)) == (([2, 3], 0), ([2, 3], 1))
+    await client.post("/products/2/refresh", headers={"X-Tenant": "initech"})
+    assert (await listed("initech", 3), await listed("initech", 2, 3)) == (([3], 0), ([2, 3], 1))
+
+
 @pytest.mark.parametrize("headers", [{}, {"X-Tenant": ""}, {"X-Tenant": "nobody"}])
 def test_no_tenant_is_rejected_even_after_a_large_post_on_the_connection(url, headers):
     with httpx.Client(base_url=url, trust_env=False) as client:
