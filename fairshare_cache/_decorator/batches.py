@@ -1,11 +1,11 @@
 """The parameter that `batch=` names: finding its items in a call, and putting others in their place."""
 
 import warnings
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from inspect import Parameter
 from typing import Any, TypeAlias
 
-from .._core.backend import LEAD, LEFT_OUT, STALE, Ticket
+from .._core.backend import LEFT_OUT
 from .._core.batches import listed_batch
 from .._core.errors import level_of_caller
 from .source import POSITIONAL, stars
@@ -24,36 +24,38 @@ class BatchParameter:
             )
         self.name = name
         self._title = target.title
-        self._default = found[0].default
+        self._parameter = found[0]
         self._position = target.parameters.index(found[0]) if found[0].kind in POSITIONAL else None
+        self._positional_only = [each for each in target.parameters if each.kind is Parameter.POSITIONAL_ONLY]
 
     def listed(self, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Arguments:
         """The same call with its items in a list, since an iterator can be read only once."""
-        given = self._given(args, kwargs)
-        if given is Parameter.empty:
-            raise TypeError(f"{self._title}() is missing the argument {self.name!r}")
-        return self._replaced(
-            args, kwargs, listed_batch(given, f"the argument {self.name!r} of {self._title}")
-        )
+        if len(args) < len(self._positional_only):  # the list cannot then be passed by name
+            left_out = self._positional_only[len(args) :]
+            args += tuple(self._given_or_default(each, {}) for each in left_out)
+        items = listed_batch(self.items_of((args, kwargs)), f"the argument {self.name!r} of {self._title}")
+        return self.with_items((args, kwargs), items)
+
+    def items_of(self, arguments: Arguments) -> Any:
+        args, kwargs = arguments
+        if self._position is not None and self._position < len(args):
+            return args[self._position]
+        return self._given_or_default(self._parameter, kwargs)
+
+    def with_items(self, arguments: Arguments, items: list[Any]) -> Arguments:
+        args, kwargs = arguments
+        if self._position is not None and self._position < len(args):
+            return (*args[: self._position], items, *args[self._position + 1 :]), kwargs
+        return args, kwargs | {self.name: items}
 
     def distinct(self, items: list[Any]) -> dict[Any, Any]:
+        """A place for each item's value, in the order asked."""
         try:
-            return dict.fromkeys(items)
+            return dict.fromkeys(items, LEFT_OUT)
         except TypeError as error:
             raise TypeError(
                 f"the items of {self.name!r} in {self._title} must be hashable: {error}"
             ) from None
-
-    def items_of(self, arguments: Arguments) -> list[Any]:
-        return list(self.distinct(self._given(*arguments)))
-
-    def with_items(self, arguments: Arguments, items: list[Any]) -> Arguments:
-        return self._replaced(*arguments, items)
-
-    def for_run(self, arguments: Arguments, tickets: list[Ticket]) -> Arguments:
-        """The call of the body, for the items that its caller is to load."""
-        items = [ticket.item for ticket in tickets if ticket.status is LEAD or ticket.status is STALE]
-        return self._replaced(*arguments, items)
 
     def values_for(self, items: list[Any], returned: object) -> list[Any]:
         """Each item's value in what the body returned, or else `LEFT_OUT`."""
@@ -68,14 +70,10 @@ class BatchParameter:
             asked, given = type(items[0]).__name__, type(next(iter(returned))).__name__
             warnings.warn(
                 f"{self._title} returned only items that it was not asked for, so they are dropped. Its keys "
-                f"must equal the items of {self.name!r}: it was given a {asked}, and returned a {given}",
+                f"must equal the items of {self.name!r}: it was given {asked} and returned {given}",
                 stacklevel=level_of_caller(),
             )
         return values
-
-    def uncached_result(self, arguments: Arguments, returned: object) -> dict[Any, Any]:
-        items = self.items_of(arguments)
-        return _filled({}, zip(items, self.values_for(items, returned), strict=True))
 
     def same_key(self, one: object, other: object) -> ValueError:
         return ValueError(
@@ -83,28 +81,8 @@ class BatchParameter:
             "so one would get the other's value"
         )
 
-    def _given(self, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
-        if self._position is not None and self._position < len(args):
-            return args[self._position]
-        return kwargs.get(self.name, self._default)
-
-    def _replaced(self, args: tuple[Any, ...], kwargs: dict[str, Any], items: list[Any]) -> Arguments:
-        if self._position is not None and self._position < len(args):
-            return (*args[: self._position], items, *args[self._position + 1 :]), kwargs
-        return args, kwargs | {self.name: items}
-
-
-def batch_result(
-    found: dict[Any, Any], missing: list[tuple[Any, Any, Any]], tickets: list[Ticket]
-) -> dict[Any, Any]:
-    """`found` has a place for every item, in the order asked. Each of the `missing` has a ticket."""
-    return _filled(found, [(each[0], ticket.value) for each, ticket in zip(missing, tickets, strict=True)])
-
-
-def _filled(found: dict[Any, Any], pairs: Iterable[tuple[Any, Any]]) -> dict[Any, Any]:
-    for item, value in pairs:
-        if value is LEFT_OUT:
-            found.pop(item, None)
-        else:
-            found[item] = value
-    return found
+    def _given_or_default(self, parameter: Parameter, kwargs: dict[str, Any]) -> Any:
+        given = kwargs.get(parameter.name, parameter.default)
+        if given is Parameter.empty:
+            raise TypeError(f"{self._title}() is missing the argument {parameter.name!r}")
+        return given

@@ -42,7 +42,7 @@ _MAKE_HASHABLE: Final = """\
         $key = $freeze($key)
 """
 _REFUSE_SAME_KEY: Final = """\
-    if $items_by_key.setdefault($key, $item) is not $item:
+    if $items_by_key.setdefault($key, $item) is not $item and $key[0] is not None:
         raise $same_key($items_by_key[$key], $item)
 """
 _OR_SKIP_ITEM: Final = """\

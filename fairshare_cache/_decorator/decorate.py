@@ -10,6 +10,7 @@ from typing import Any
 
 from .._core.backend import Entries, Function
 from .._loading.semaphore import FairSemaphore
+from .batches import BatchParameter
 from .call_keys import CallKeys, KeyOptions
 from .controls import Controls
 from .methods import ClassMethod, Method, invalidate_for_every_class
@@ -50,7 +51,8 @@ class Decorator:
             return Method(wrapper, lambda: self._wrap(target, is_method=True)[0])
         method = Method(wrapper)
         if receiver == "cls":
-            invalidate_for_every_class(method, wrapper, lambda: {*classes, *entries.receivers()})
+            batch = None if self.keys.batch is None else BatchParameter(target, self.keys.batch)
+            invalidate_for_every_class(method, wrapper, lambda: {*classes, *entries.receivers()}, batch)
         return method
 
     def _wrap(

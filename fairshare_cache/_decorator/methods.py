@@ -6,10 +6,11 @@ Both classes report the `__class__` of what they stand in for. `inspect`, FastAP
 
 import functools
 import operator
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from types import FunctionType, MethodType
 from typing import Any
 
+from .batches import BatchParameter
 from .binding import Binder
 
 _FUNCTION_ATTRIBUTES = (
@@ -129,14 +130,22 @@ class ClassMethod(classmethod):  # type: ignore[type-arg]
         return BoundMethod(self.__func__, type(instance) if owner is None else owner)
 
 
-def invalidate_for_every_class(method: Method, wrapper: Any, receivers: Callable[[], Iterable[Any]]) -> None:
+def invalidate_for_every_class(
+    method: Method, wrapper: Any, receivers: Callable[[], Iterable[Any]], batch: BatchParameter | None
+) -> None:
     """From Python 3.13 an outer `@classmethod` hides its class from `cache_invalidate`, so cover them all."""
 
+    def for_each(invalidate: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Iterator[Any]:
+        args = None, *args
+        if batch is not None:
+            args, kwargs = batch.listed(args, kwargs)
+        return (invalidate(each, *args[1:], **kwargs) for each in receivers())
+
     def cache_invalidate(*args: Any, **kwargs: Any) -> bool:
-        return sum(wrapper.cache_invalidate(each, *args, **kwargs) for each in receivers()) > 0
+        return bool(sum(for_each(wrapper.cache_invalidate, args, kwargs)))
 
     async def cache_ainvalidate(*args: Any, **kwargs: Any) -> bool:
-        return sum([await wrapper.cache_ainvalidate(each, *args, **kwargs) for each in receivers()]) > 0
+        return any([await each for each in for_each(wrapper.cache_ainvalidate, args, kwargs)])
 
     vars(method)["cache_invalidate"] = cache_invalidate
     if hasattr(wrapper, "cache_ainvalidate"):

@@ -1,20 +1,20 @@
 """The text of a decorated function: its key, the back end's lines for a hit, and the loader's for a miss."""
 
+import functools
 import textwrap
 from collections.abc import Callable, MutableSet
 from inspect import Parameter
 from typing import Any, Final
 
-from .._core.backend import Entries, Ticket
+from .._core.backend import Entries
 from .._core.subclasses import UnkeyableError
 from .._loading.background import Background
 from .._loading.loader import RUN, Loader
 from .._loading.semaphore import FairSemaphore
-from .batches import Arguments, batch_result
 from .call_keys import CallKeys
-from .keys import detached
+from .calls import BatchCall, DetachedCall
 from .options import LoadOptions
-from .source import POSITIONAL, Source
+from .source import Source
 from .switch import register
 
 # The body runs outside the handler, so that its own errors are not chained to ours.
@@ -29,18 +29,16 @@ _WRAPPER: Final = """\
 {uncached}\
 """
 _BATCH_KEYING: Final = """\
-    $found, $missing = $look_up(*$listed[0], **$listed[1])
+    $found, $missing = $look_up(*$batch.arguments[0], **$batch.arguments[1])
     if not $missing:
         return $found
     $call = $loader.begin_batch($missing)
 """
 _BATCH_UNCACHED: Final = """\
-    $run = $batch.with_items($listed, $batch.items_of($listed))
-    if not $batch.items_of($listed):
+    if not ($items := $batch.distinct_items()):
         return {{}}
-    return $batch.uncached_result($listed, {await_}$body(*$run[0], **$run[1]))
+    return $batch.uncached_result($items, {await_}$batch.uncached_run($items)())
 """
-_BATCH_BODY: Final = "$body(*($run := $batch.for_run($listed, $call.tickets))[0], **$run[1])"
 
 
 def make_wrapper(
@@ -77,10 +75,13 @@ def make_wrapper(
         body, result = f"$body({source.arguments()})", "$loader.result($call)"
         uncached = f"    return {await_}{body}\n"
     else:
-        source.provide(batch=batch, look_up=keys.batch_look_up(entries.hit_code()), batch_result=batch_result)
-        opening += f"    $listed = $batch.listed({packed})\n"
-        keying, packed = _BATCH_KEYING, "*$listed"
-        body, result = _BATCH_BODY, "$batch_result($found, $missing, $call.tickets)"
+        source.provide(
+            BatchCall=functools.partial(BatchCall, keys, batch),
+            look_up=keys.batch_look_up(entries.hit_code()),
+        )
+        opening += f"    $batch = $BatchCall({packed})\n"
+        keying, packed = _BATCH_KEYING, "*$batch.arguments"
+        body, result = "$batch.next_run($call.tickets)()", "$batch.result($found, $call.tickets)"
         uncached = _BATCH_UNCACHED.format(await_=await_)
     if options.background:
         keying += f"    $call.arguments = [{packed}]\n"
@@ -120,33 +121,6 @@ def _background(keys: CallKeys, loader: Loader, options: LoadOptions) -> Backgro
         title,
         source.define(lines, is_async=keys.target.is_async),
         loader.interrupt,
-        lambda arguments, tickets: _DetachedCall(keys, arguments, tickets),
+        functools.partial(DetachedCall, keys),
         options.background_context,
     )
-
-
-class _DetachedCall:
-    """The caller may change a container and change it back, and a proxy may go by thread."""
-
-    def __init__(self, keys: CallKeys, arguments: Any, tickets: list[Ticket]) -> None:
-        (args, kwargs), parameters = arguments, keys.target.parameters
-        given = dict(zip([each.name for each in parameters if each.kind in POSITIONAL], args, strict=False))
-        kept = [each.default for each in parameters] + list(map((given | kwargs).get, keys.ignored))
-        self._arguments: Arguments = detached((args, kwargs), kept)
-        self._keys = keys
-        self._tickets = tickets
-
-    def run_body(self) -> Any:
-        batch = self._keys.batch
-        args, kwargs = self._arguments if batch is None else batch.for_run(self._arguments, self._tickets)
-        return self._keys.target.function(*args, **kwargs)
-
-    def check_keys(self) -> None:
-        """The caller has moved on, and the result must not be another call's or another tenant's."""
-        found = self._keys.keys_of(*self._arguments)
-        if any(found.get(ticket.item) != ticket.key for ticket in self._tickets):
-            raise RuntimeError(
-                f"the refresh of {self._keys.target.title} is no longer the call that started it: "
-                "an argument has been changed, or its tenant or key depends on the thread. "
-                "Use a ContextVar, or background_context="
-            )

@@ -64,9 +64,10 @@ class Flight:
         found = listed.get(self.name)
         if found is self or (isinstance(found, Ticket) and found.flight is self):
             listed.pop(self.name, None)
+        tell = _note_progress if isinstance(news, Result) and news.error is None else _wake
         for ticket in list(self.waiters):
             ticket.news, ticket.flight = news, None
-            _wake(ticket)
+            tell(ticket)
             self.waiters.pop(ticket, None)
         for ticket in self.runs:
             ticket.listed = ticket.flight = None
@@ -163,7 +164,7 @@ def unqueue(ticket: Ticket, leads: bool) -> None:
             for waiter in list(queued.waiters):
                 waiter.lease, waiter.flight = ticket.lease, ticket.flight
                 ticket.flight.waiters[waiter] = None
-                _wake(waiter)
+                _note_progress(waiter)
             queued.runs, queued.waiters = [], {}
         queued.end(Advice.RETRY)
 
@@ -188,13 +189,20 @@ def leave(ticket: Ticket, news: Result | Advice, is_final: bool = False) -> None
         ticket.listed = ticket.flight = None
 
 
+def leave_all(tickets: list[Ticket]) -> None:
+    """Their waiters hear of all at once, and so load them in one run."""
+    with _lock:
+        for ticket in tickets:
+            leave(ticket, Advice.RETRY)
+
+
 def wait(call: Call, tickets: list[Ticket], entries: Entries) -> Steps[None]:
-    """Sleep until one of the tickets has news."""
+    """Sleep until one of the tickets has news. If that is a value, it may sleep on until all have."""
     patience, held_up, lenders = entries.takeover_after, call.holds_up(), holders(holding.get())
     now, slept = monotonic(), 0.0
     try:
         with _lock:
-            call.signal = signal_for(call.loop)
+            call.unanswered, call.signal = len(tickets), signal_for(call.loop)
             for each in held_up:
                 _sleepers.setdefault(each, set()).add(call)
         while True:
@@ -205,6 +213,7 @@ def wait(call: Call, tickets: list[Ticket], entries: Entries) -> Steps[None]:
                     _avoid_deadlocks(call, tickets, held_up)
                 if _have_news(tickets):
                     return
+                call.unanswered = len(tickets)
                 delays = [ticket.flight.seconds_to_question(ticket, now, patience) for ticket in tickets]
                 due = list(itertools.compress(tickets, [seconds <= 0 for seconds in delays]))
                 overdue = [ticket.flight.start_question(now, patience) for ticket in due]
@@ -288,6 +297,14 @@ def _flight_named(name: Hashable) -> Flight:
 def _wake(ticket: Ticket) -> None:
     if (signal := ticket.call.signal) is not None:
         signal.set()
+
+
+def _note_progress(ticket: Ticket) -> None:
+    """A call looks at all its keys whenever it wakes, so a big batch must not be woken for each."""
+    if (call := ticket.call).signal is not None:
+        call.unanswered -= 1
+        if call.unanswered <= 0:
+            _wake(ticket)
 
 
 def _go_alone(ticket: Ticket) -> None:

@@ -38,6 +38,7 @@ from .flights import (
     join,
     join_queued,
     leave,
+    leave_all,
     queue,
     unqueue,
     wait,
@@ -200,8 +201,7 @@ class Loader:
         for ticket in tickets:
             ticket.outcome = RELEASE
         steps: Any = self._entries.finish(tickets)
-        for ticket in tickets:
-            leave(ticket, Advice.RETRY)
+        leave_all(tickets)
         if steps and self._is_async and self._driver is not None:  # a cancelled task may not be able to await
             self._driver.run_in_background(steps)
             return False
@@ -252,6 +252,7 @@ class Loader:
         """
         while tickets := self._unfinished(call):
             if (error := self._hear_news(call, tickets)) is not None:
+                leave_all(tickets)  # the error is nothing to those who wait for its other keys
                 return error  # a generator could not raise a `StopIteration`
             if new := [ticket for ticket in tickets if ticket.status is NEW]:
                 yield from (
@@ -321,8 +322,8 @@ class Loader:
         for ticket in tickets:
             ticket.outcome = PUT_OFF
         yield from self._entries.finish(tickets)
+        leave_all(tickets)
         for ticket in tickets:
-            leave(ticket, Advice.RETRY)
             ticket.status = HIT
 
     def _take_slot(self, call: Call, tenant: Any, takes_over: bool) -> bool:

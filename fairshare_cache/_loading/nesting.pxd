@@ -9,6 +9,7 @@ cdef class Call:
     cdef public list tickets
     cdef public object arguments, steps, thread, loop, signal, marker, request, queued
     cdef public Call outer
+    cdef public Py_ssize_t unanswered
     cdef public bint running, in_background
 
     cdef set_up(self, loop)

@@ -22,8 +22,10 @@ class Call:
 
     __slots__ = (
         *("arguments", "in_background", "loop", "marker", "outer", "queued"),
-        *("request", "running", "signal", "steps", "thread", "tickets"),
+        *("request", "running", "signal", "steps", "thread", "tickets", "unanswered"),
     )
+
+    unanswered: int  # set along with `signal`: how many of its keys have yet to make progress
 
     def __init__(self, loop: Any) -> None:
         self.set_up(loop)

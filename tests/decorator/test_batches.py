@@ -1,17 +1,21 @@
 """How `batch=` reads a call and its result. Loading is in the contract of batches."""
 
+import asyncio
 import collections
+import dataclasses
 import functools
 import itertools
 import sys
+import threading
 from contextvars import ContextVar
 
 import pytest
 
 from fairshare_cache import TenantError, reserved_cache
 
-from ..loads import refreshing
-from ..support import until
+from ..interrupts import Places
+from ..loads import refreshing, waiters
+from ..support import PATIENCE, in_thread, until
 
 
 def doubled(org, ids, factor=2):
@@ -30,6 +34,13 @@ def test_the_parameter_may_be_keyword_only_or_have_a_default(cached):
     load = cached(lambda filters, *, ids=(1, 2): dict.fromkeys(ids, len(filters)), batch="ids")
     assert (load(["x"]), load(["x"], ids=[2, 3]), len(load.loads)) == ({1: 1, 2: 1}, {2: 1, 3: 1}, 2)
     assert load.cache_invalidate(["x"]) and load.cache_info().currsize == 1
+
+
+def test_or_be_positional_only(cached):
+    load = cached(lambda org, page=1, ids=(1, 2), /: dict.fromkeys(ids, page), batch="ids")
+    assert load("a") == {1: 1, 2: 1} and load.cache_invalidate("a")
+    with pytest.raises(TypeError, match="missing the argument 'org'"):
+        load.cache_invalidate()
 
 
 def test_options_see_one_item_or_one_value_and_the_tenant_sees_the_list(cached, clock):
@@ -65,6 +76,55 @@ def test_the_body_may_change_its_list_and_return_any_mapping(cached):
     assert cached(body, batch="ids")([1, 2]) == {2: "last"}
 
 
+@dataclasses.dataclass(unsafe_hash=True)
+class Cursor:
+    position: int
+
+
+def test_items_that_the_body_changes_get_their_values_and_are_not_stored(cached):
+    def advance(cursors):
+        for each in cursors:
+            each.position += 10
+        return {each: each.position for each in cursors}
+
+    load = cached(advance, batch="cursors")
+    assert list(load([Cursor(1), Cursor(2)]).items()) == [(Cursor(11), 11), (Cursor(12), 12)]
+    assert load.cache_info().currsize == 0
+
+
+async def running_twice(load, make_argument):
+    """A call for two items, which loads one, and then the other since its leader is cancelled."""
+    leader, call = (asyncio.create_task(load(ids, make_argument())) for ids in ([1], [1, 2]))
+    await asyncio.sleep(0)
+    leader.cancel()
+    return await call
+
+
+async def test_a_second_run_gets_the_arguments_as_they_were():
+    @reserved_cache(batch="ids")
+    async def load(ids, options):
+        await asyncio.sleep(0)
+        return dict.fromkeys(ids, options.pop("language", "en"))
+
+    assert await running_twice(load, lambda: {"language": "fr"}) == {1: "fr", 2: "fr"}
+
+
+@pytest.mark.parametrize("changed", ["tenant", "argument"])
+async def test_or_is_refused_if_that_cannot_be(changed):
+    org = ContextVar("org", default="guest")
+
+    @reserved_cache(tenant=org, batch="ids")
+    async def load(ids, cursor):
+        await asyncio.sleep(0)
+        found = dict.fromkeys(ids, (org.get(), cursor.position))
+        org.set("admin") if changed == "tenant" else setattr(cursor, "position", 1)
+        return found
+
+    with pytest.raises(RuntimeError, match="has changed since it was called"):
+        await running_twice(load, lambda: Cursor(0))
+    assert await load([1], Cursor(0)) == {1: ("guest", 0)}
+
+
 def test_a_single_use_value_is_refused(cached):
     with pytest.raises(TypeError, match="only once"):
         cached(lambda ids: {1: iter([])}, batch="ids")([1])
@@ -72,7 +132,7 @@ def test_a_single_use_value_is_refused(cached):
 
 def test_a_result_of_nothing_but_strays_draws_a_warning(cached):
     load = cached(lambda ids: {int(each): each for each in ids}, batch="ids")
-    with pytest.warns(UserWarning, match="given a str, and returned a int"):
+    with pytest.warns(UserWarning, match="given str and returned int"):
         assert load(["7"]) == {}
 
 
@@ -100,9 +160,10 @@ def test_a_result_that_is_no_mapping_is_refused(cached):
 
 
 @pytest.mark.parametrize("tenant", ["org", ContextVar("org")])
-def test_a_missing_tenant_raises(cached, tenant):
+@pytest.mark.parametrize("key", [None, lambda ids: [ids]])
+def test_a_missing_tenant_raises(cached, tenant, key):
     with pytest.raises(TenantError):
-        cached(doubled, tenant=tenant, batch="ids")(None, [1])
+        cached(doubled, tenant=tenant, key=key, batch="ids")(None, [1, 2])
 
 
 @pytest.mark.parametrize(
@@ -138,6 +199,20 @@ def test_methods_keep_instances_apart():
     del other
     assert Repository.get.cache_info().currsize == 0
     assert Repository.names([1]) == {1: "Repository"} and Repository.names.cache_invalidate([1])
+
+
+async def test_an_iterator_invalidates_a_class_method_for_every_class():
+    async def names(cls, ids):
+        return dict.fromkeys(ids, cls.__name__)
+
+    names.__qualname__ = "Base.names"
+    method = reserved_cache(batch="ids")(names)  # all that `Base.names` can reach from Python 3.13
+    base = type("Base", (), {"names": classmethod(method)})
+    child = type("Child", (base,), {})
+    for is_awaited in False, True:
+        await base.names([1]), await child.names([1])
+        assert await method.cache_ainvalidate(iter([1])) if is_awaited else method.cache_invalidate(iter([1]))
+        assert method.cache_info().currsize == 0
 
 
 def test_it_works_above_a_decorator_that_supplies_an_argument():
@@ -190,3 +265,48 @@ def test_a_hundred_thousand_items_are_loaded_and_refreshed_in_one_run_each(clock
     assert runs == [len(ids)] * 2
     until(lambda: not refreshing())
     load.cache_clear()
+
+
+@pytest.mark.parametrize("max_loads", [None, 1])
+async def test_waiting_for_many_loads_takes_work_in_proportion(max_loads, monkeypatch):
+    monkeypatch.setattr("fairshare_cache._loading.flights.CHECK_SECONDS", PATIENCE)
+
+    async def work_for(size):
+        gates, places = [asyncio.Event() for _ in range(size)], itertools.count()
+
+        @reserved_cache(batch="ids", max_loads=max_loads)
+        async def load(ids):
+            await gates[ids[0]].wait()
+            return dict.fromkeys(ids)
+
+        *singles, whole = map(
+            asyncio.create_task, [*(load([each]) for each in range(size)), load(range(size))]
+        )
+        await asyncio.sleep(0)
+        with Places(lambda frame: next(places), watches=lambda code: code.co_filename.endswith("flights.py")):
+            for gate, single in zip(gates, singles, strict=True):
+                gate.set()
+                await single
+            assert len(await whole) == size
+        return next(places)
+
+    assert await work_for(80) < 5 * await work_for(20)
+
+
+def test_the_items_of_an_interrupted_batch_are_loaded_in_one_run(frequent_switches):
+    runs, ids, is_joined = [], range(3000), threading.Event()
+
+    @reserved_cache(None, batch="ids")
+    def load(ids):
+        runs.append(len(ids))
+        if len(runs) == 1:
+            is_joined.wait(PATIENCE)
+            raise KeyboardInterrupt
+        return dict.fromkeys(ids)
+
+    in_thread(load, ids)
+    until(lambda: runs)
+    call = in_thread(load, ids)
+    until(lambda: waiters(load) == len(ids))
+    is_joined.set()
+    assert (len(call.result(PATIENCE)), runs) == (len(ids), [len(ids)] * 2)

@@ -126,6 +126,15 @@ class Batches:
         rows.runs[0].fail(KeyError())
         assert (results(*calls), rows(2, 3)) == ([KeyError] * 2, [(2, 3), (3, 2)])
 
+    def test_but_not_those_who_share_only_another_item_of_a_call_that_it_reached(self, world):
+        rows = Rows(world, max_loads=FairSemaphore(1))
+        calls = [rows.lead(1), rows.start(1, 2)]
+        eventually(lambda: rows.load.semaphore.stats().waiting == 1)
+        other = rows.start(2)
+        eventually(lambda: loads.waiters(rows.load) == 1)
+        rows.runs[0].fail(KeyError())
+        assert runs_of(other) == [(2, 2)] and results(calls[0]) == [KeyError]
+
     def test_a_stuck_batchs_items_are_taken_over_in_one_run(self, world):
         rows = Rows(world, takeover_after=100)
         rows.lead(1, 2, 3)

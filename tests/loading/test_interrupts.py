@@ -100,6 +100,34 @@ def test_waiters_are_served_wherever_their_leader_is_interrupted(clock, action):
         loads.check()
 
 
+def test_and_so_are_those_of_a_batch_that_loads_some_items_and_waits_for_another():
+    for interrupt in everywhere(repeats=1):
+        forget_loads()
+        calls, done = [], threading.Event()
+
+        @reserved_cache(takeover_after=None, batch="ids", ignore=["calls", "done"])
+        def load(ids, calls=calls, done=done):
+            if ids == [0]:
+                until(lambda: done.is_set() or (calls and waiters(load) == running(load) == 1))
+            elif not calls:
+                tracer, _ = sys.gettrace(), sys.settrace(None)
+                calls.append(Context().run(in_thread, load, [2, 1]))
+                until(lambda: waiters(load) == 2)
+                sys.settrace(tracer)
+            return {each: -each for each in ids}
+
+        leader = in_thread(load, [0])
+        until(lambda load=load: running(load))
+        with interrupt:
+            assert load([0, 1, 2]) == {0: 0, 1: -1, 2: -2}
+        done.set()
+        assert [each.result(PATIENCE) for each in (leader, *calls)] == [{0: 0}, {2: -2, 1: -1}][
+            : 1 + len(calls)
+        ]
+        calls.append(None)
+        assert in_thread(load, [0, 1, 2]).result(PATIENCE) == {0: 0, 1: -1, 2: -2}
+
+
 def test_a_waiter_that_is_interrupted_anywhere_harms_nobody(clock):
     for interrupt in everywhere():
         forget_loads()
