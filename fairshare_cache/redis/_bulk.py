@@ -8,7 +8,6 @@ from .._core.mapping import UNSET
 from .._core.tags import checked_tag
 from ._encoding import decode
 from ._layout import tag_digests, tenant_prefix
-from ._receipts import call_once
 from ._sealing import RejectedValueError
 from ._table import Table
 
@@ -21,12 +20,13 @@ class Bulk:
         self._server = table.server
 
     def popitem(self) -> Steps[Any]:
-        for which in b"next", b"any":
+        for start in b"", b"m:":  # the second takes any member of the index
             for shard in self._server.shards:
-                found = None
+                found, cursor = None, start
                 while found != b"absent":
-                    found, *row = yield from call_once(self._server, "take_next", shard, which)
-                    for pair in self._pairs([row] if row else [], with_values=True):
+                    found, *row = yield from self._server.call_once("take_next", shard, cursor)
+                    cursor = row[0] if found == b"again" else cursor
+                    for pair in self._pairs([row] if found == b"present" else [], with_values=True):
                         return pair
         return UNSET
 
@@ -75,8 +75,8 @@ class Bulk:
         for shard in self._server.shards:
             cursor = None
             while cursor != b"":
-                _, cursor, count = yield from call_once(
-                    self._server, "invalidate_tag", shard, cursor or b"", *selection, tenant=selection[-1]
+                _, cursor, count = yield from self._server.call_once(
+                    "invalidate_tag", shard, cursor or b"", *selection, tenant=selection[-1]
                 )
                 removed += count
         return removed
@@ -86,7 +86,7 @@ class Bulk:
         for shard in self._server.shards:
             more = True
             while more:
-                _, more, rows = yield from call_once(self._server, "expire", shard)
+                _, more, rows = yield from self._server.call_once("expire", shard)
                 expired += self._pairs(rows, with_values=True)
         return expired
 

@@ -32,12 +32,11 @@ from .._core.view import ShortKey, TenantView, ViewKeys
 from . import _statistics
 from ._bulk import Bulk
 from ._driver import AsyncDriver, SyncDriver
-from ._functions import RedisEntries
+from ._functions import RedisEntries, shared_name
 from ._health import HealthReport
 from ._keys import Keys, is_call
 from ._layout import Placement
 from ._leases import Leases
-from ._names import shared_name
 from ._observer import AsyncRedisObserver, RedisObserver, dropping
 from ._sealing import Codec, Sealer, Secret
 from ._server import Server

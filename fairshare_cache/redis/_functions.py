@@ -1,11 +1,14 @@
 """A decorated function's entries on Redis, where a lease lets one process load each key for them all."""
 
 import contextlib
+import math
 import os
 import sys
-from collections.abc import Hashable, Iterable
+import weakref
+from collections.abc import Hashable, Iterable, MutableMapping
 from hashlib import blake2b
 from time import monotonic
+from types import CodeType
 from typing import Any, Final
 
 from redis import RedisError
@@ -31,7 +34,6 @@ from .._core.backend import (
     has_value_identity,
     refresh_pause,
 )
-from .._core.errors import NoRoomError
 from .._core.keys import settled
 from .._core.lifetimes import applying_lifetime
 from .._core.mapping import UNSET
@@ -39,16 +41,18 @@ from .._core.subclasses import UnkeyableError
 from ._bulk import Bulk
 from ._encoding import FunctionName, encode
 from ._health import NotTriedError
-from ._layout import Address, LaterLayoutError, function_digest, tag_digests
-from ._leases import Leases
-from ._sealing import RejectedValueError, editions_of
-from ._table import Table
+from ._layout import Address, LaterLayoutError, by_request, function_digest, place_of, tag_digests
+from ._leases import Leases, RedisTicket, Run
+from ._sealing import RejectedValueError, version_marks
+from ._table import FIRST_LOAD, REFRESH, UNTIMED, Store, Table, lookup_options
 
 LEASES_WAITED: Final = 2  # results that are never stored would otherwise queue the whole fleet up
 _CLAIM_ATTEMPTS: Final = 3
 
 _UNUSABLE: Final = (RedisError, LaterLayoutError)
 _REFRESH_ENDINGS: Final = {DISCARD: b"rejected", FAIL: b"failed", PUT_OFF: b"put off", STORE: b"put off"}
+# How a claim comes to the server. The first three are as in lookup.lua.
+_UNQUEUED, _QUEUED, _QUEUED_TO_REFRESH, _ONLY_LOOKING = range(4)
 
 _FREEZE: Final = """\
     try:
@@ -56,17 +60,6 @@ _FREEZE: Final = """\
     except $TypeError:
         $key = $freeze($key)
 """
-
-
-class RedisTicket(Ticket):
-    """Its `lease` is `(entries, id, epoch)`. If it runs uncached, that is the ticket that leads instead."""
-
-    __slots__ = ("address", "is_uncached", "token", "waits")
-
-    address: Address
-    token: bytes | None  # names its run, for as long as the server may have one
-    waits: tuple[float, ...]  # when it began to wait, for each load
-    is_uncached: bool  # whether `health` has counted it so
 
 
 class RedisEntries(Entries):
@@ -80,12 +73,11 @@ class RedisEntries(Entries):
         self._table = table
         self._server = table.server
         self._leases = leases
-        self._editions = editions_of(function.signature, function.version)
-        self._lookup: tuple[Any, ...] = ("get",)  # the script, and its last arguments
+        self._marks = version_marks(function.signature, function.version)
+        self._refreshing = math.inf, math.inf  # when a refresh is taken over, and when it is due
         if function.refresh_after is not None:
             # Nobody waits for a refresh, so even `takeover_after=0` is no reason for a second.
-            stuck_after = max(self.takeover_after, leases.seconds)
-            self._lookup = "get_or_refresh", _argument(stuck_after), _argument(function.refresh_after)
+            self._refreshing = max(self.takeover_after, leases.seconds), function.refresh_after
         self._digest = function_digest(name)
         self._name = encode(FunctionName(name))
         self._hits = self._misses = 0
@@ -97,52 +89,45 @@ class RedisEntries(Entries):
         return ticket
 
     def claim(self, tickets: list[Any]) -> Steps[None]:
-        for ticket in tickets:
+        for some in _by_request(tickets):
             try:
                 for _ in range(_CLAIM_ATTEMPTS):
-                    asked = monotonic()
-                    reply = yield from self._ask_to_run(ticket, *self._lookup)
-                    yield from self._hear(ticket, reply, asked)
-                    if ticket.status is not NEW:
+                    yield from self._claim(some)
+                    if not (some := [ticket for ticket in some if ticket.status is NEW]):
                         break
             except _UNUSABLE as error:
-                self._give_up(ticket)
-                if ticket.status is STALE:
-                    ticket.status = HIT
-                    continue
-                ticket.status = NEW
-                self._note_uncached(ticket, error)
-            if ticket.status is NEW and ticket.only_looks:
-                ticket.lease, ticket.status = None, WAIT
-            elif ticket.status is NEW:
-                self._table.uncached.claim(self, ticket.address.id, ticket)
+                self._go_without_server(some, error)
+            for ticket in some:
+                if ticket.status is NEW and ticket.only_looks:
+                    ticket.lease, ticket.status = None, WAIT
+                elif ticket.status is NEW:
+                    self._table.uncached.claim(self, ticket.address.id, ticket)
 
     def finish(self, tickets: list[Any]) -> Iterable[Any]:
-        endings = []
+        storing, ending = [], []
         for ticket in tickets:
             if isinstance(ticket.lease, Ticket):
                 self._table.uncached.finish(self, ticket.address.id, ticket)
+            elif ticket.token is not None and ticket.outcome is STORE:
+                storing.append(ticket)
             elif ticket.token is not None or (ticket.refreshes and ticket.outcome is FAIL):
-                endings.append(self._store(ticket) if ticket.outcome is STORE else self._end_run(ticket))
-        return _in_turn(endings) if endings else ()
+                ending.append(ticket)
+        return self._finishing(storing, self._give_up(ending)) if storing or ending else ()
 
     def poll(self, tickets: list[Any], overdue: list[bool]) -> Steps[None]:
+        remote = []
         for ticket, is_overdue in zip(tickets, overdue, strict=True):
             if isinstance(ticket.lease, Ticket):
                 ticket.status = LEAD if is_overdue else WAIT if ticket.lease.lease is not None else NEW
-                continue
-            # Not `overdue` but the server decides, since only it knows how long the whole fleet has waited.
+            else:  # not `overdue` but the server decides, since only it knows how long the fleet has waited
+                remote.append(ticket)
+        for some in _by_request(remote):
             try:
-                patience = _argument(self.takeover_after)
-                reply = yield from self._ask_to_run(ticket, "turn", ticket.lease[-1], patience)
-                if reply[0] == b"lead":
-                    yield from self._start_run(ticket)
-                    ticket.status = LEAD
-                elif reply[0] != b"wait" or reply[1] in self._leases.given_up:
-                    ticket.status = NEW
+                yield from self._poll(some)
             except _UNUSABLE:
-                self._give_up(ticket)
-                ticket.status = NEW
+                self._give_up(some)
+                for ticket in some:
+                    ticket.status = NEW
 
     def count(self, ticket: Ticket, hit: bool) -> None:
         if hit:
@@ -210,62 +195,91 @@ class RedisEntries(Entries):
         )
 
     def _take(self, addresses: list[Address]) -> Steps[bool]:
-        was_present = False
-        for address in addresses:
-            found, _, self._entries_by_shard[address.shard] = yield from self._table.take(address)
-            was_present |= found == b"present"
-        return was_present
+        taken = yield from self._table.take(addresses)
+        for address, reply in taken:
+            self._entries_by_shard[address.shard] = reply if type(reply) is int else reply[1]
+        return any(type(reply) is int for _, reply in taken)
 
-    def _ask_to_run(self, ticket: RedisTicket, operation: str, *arguments: bytes) -> Steps[Any]:
-        address, seconds = ticket.address, self._leases.argument
-        ticket.token = token = os.urandom(8)
-        if ticket.only_looks and operation != "turn":
-            operation, arguments = "get", (b"only looking",)
-        elif ticket.has_queued:
-            arguments += (b"refresh queued" if ticket.refreshes else b"queued",)
-        try:
-            reply = yield from self._server.call(
-                operation,
-                address.shard,
-                address.id,
-                address.tenant,
-                token,
-                seconds,
-                *arguments,
-                tenant=address.tenant,
-            )
-        except NotTriedError:
-            ticket.token = None
-            raise
-        if type(reply) is bytes or reply[0] not in (b"lead", b"refresh"):
-            ticket.token = None
-        return reply
-
-    def _hear(self, ticket: RedisTicket, reply: Any, asked: float) -> Steps[None]:
-        """Act on the server's answer to a claim. The ticket is left `NEW` if it is to ask again."""
-        if type(reply) is bytes:
-            yield from self._accept(ticket, reply, HIT)
-        elif reply[0] == b"miss":
-            ticket.lease, ticket.status = None, WAIT
-        elif reply[0] != b"wait":
-            ticket.lease = self, ticket.address.id, reply[1]
-            if reply[0] == b"refresh":
-                yield from self._accept(ticket, reply[2], STALE, b"miss")
-                ticket.old_until = asked + float(reply[3])
-            yield from self._start_run(ticket)
+    def _claim(self, tickets: list[RedisTicket]) -> Steps[None]:
+        """Claim one request's tickets. Those that are to ask again are left `NEW`."""
+        token, manner, asked = os.urandom(8), _manner_of(tickets[0]), monotonic()
+        if manner == _ONLY_LOOKING:
+            options = lookup_options(queued=_QUEUED)
+        else:
+            options = lookup_options(token, self._leases.seconds, *self._refreshing, queued=manner)
+        lookup = self._table.look_up([ticket.address for ticket in tickets], options)
+        replies = yield from self._ask_to_run(tickets, token, lookup)
+        leading: list[RedisTicket] = []
+        abandoned: list[Run] = []
+        rejected: list[Steps[None]] = []
+        for ticket, reply in zip(tickets, replies, strict=True):
+            if type(reply) is bytes:
+                self._accept(ticket, reply, HIT, rejected)
+            elif reply[0] == b"miss":
+                ticket.lease, ticket.status = None, WAIT
+            elif reply[0] != b"wait":
+                leading.append(ticket)
+                ticket.lease = self, ticket.address.id, reply[1]
+                if reply[0] == b"refresh":
+                    self._accept(ticket, reply[2], STALE, rejected, b"miss")
+                    ticket.old_until = asked + float(reply[3])
+            elif self._leases.has_given_up(ticket.address, reply[1]):
+                abandoned.append((ticket.address, reply[1], b""))
+            else:
+                self._wait_for(ticket, reply[2])
+        for discarding in rejected:
+            yield from discarding
+        if abandoned:
+            yield from self._leases.release(abandoned)
+        if leading:
+            yield from self._start_runs(leading, token)
+        for ticket in leading:
             ticket.refreshes = ticket.status is STALE
             ticket.status = STALE if ticket.refreshes else LEAD
-        elif reply[1] in self._leases.given_up:
-            yield from self._leases.release(ticket.address, reply[1])
-        else:
-            self._wait_for(ticket, reply[2])
 
-    def _accept(self, ticket: RedisTicket, sealed: bytes, status: Any, *counting: bytes) -> Steps[None]:
-        """Give the ticket its value, or remove that and take its hit back."""
+    def _poll(self, tickets: list[Any]) -> Steps[None]:
+        token = os.urandom(8)
+        options = lookup_options(
+            token, self._leases.seconds, self.takeover_after, queued=tickets[0].has_queued
+        )
+        items = [(ticket.address.id, ticket.address.tenant, ticket.lease[-1]) for ticket in tickets]
+        polling = self._server.call_each("poll", tickets[0].address, [options], items)
+        leading = []
+        for ticket, reply in zip(
+            tickets, (yield from self._ask_to_run(tickets, token, polling)), strict=True
+        ):
+            if reply[0] == b"lead":
+                leading.append(ticket)
+            elif reply[0] != b"wait" or self._leases.has_given_up(ticket.address, reply[1]):
+                ticket.status = NEW
+        if leading:
+            yield from self._start_runs(leading, token)
+        for ticket in leading:
+            ticket.status = LEAD
+
+    def _ask_to_run(self, tickets: list[RedisTicket], token: bytes, asking: Steps[Any]) -> Steps[Any]:
+        """Each ticket has the token from before the server may start its run, unless it turns out not to."""
+        for ticket in tickets:
+            ticket.token = token
         try:
-            ticket.value = self._table.sealer.unseal(ticket.address.id, sealed, self._editions)
+            replies = yield from asking
+        except NotTriedError:
+            if len(tickets) == 1:  # or else it may have been the request for the rest of them
+                tickets[0].token = None
+            raise
+        for ticket, reply in zip(tickets, replies, strict=True):
+            if type(reply) is bytes or reply[0] not in (b"lead", b"refresh"):
+                ticket.token = None
+        return replies
+
+    def _accept(
+        self, ticket: RedisTicket, sealed: bytes, status: Any, rejected: list[Steps[None]], *counting: bytes
+    ) -> None:
+        """Give the ticket its value, or else add the steps that remove that and take its hit back."""
+        try:
+            ticket.value = self._table.sealer.unseal(ticket.address.id, sealed, self._marks)
         except RejectedValueError as error:
-            yield from self._table.discard(ticket.address, sealed, error, b"counted", *counting)
+            rejected.append(self._table.discard(ticket.address, sealed, error, b"counted", *counting))
         else:
             ticket.status = status
             self._hits += not ticket.is_counted
@@ -278,66 +292,63 @@ class RedisEntries(Entries):
         else:
             ticket.lease, ticket.status = (self, ticket.address.id, epoch), WAIT
 
-    def _start_run(self, ticket: RedisTicket) -> Steps[None]:
-        address, token = ticket.address, ticket.token
-        assert token is not None
-        if ticket.tags:
-            # Sent only now, so that hits pay nothing. An invalidation before this is before the body too.
-            tags = tag_digests(ticket.tags)
-            yield from self._server.call(
-                "renew", address.shard, address.id, token, self._leases.argument, tags, tenant=address.tenant
+    def _start_runs(self, tickets: list[RedisTicket], token: bytes) -> Steps[None]:
+        # Tags go only now, so that hits pay nothing. An invalidation before this is before the body too.
+        if tagged := [(ticket.address, token, tag_digests(ticket.tags)) for ticket in tickets if ticket.tags]:
+            yield from self._leases.renew(tagged)
+        self._leases.start(tickets)
+
+    def _go_without_server(self, tickets: list[RedisTicket], error: Exception) -> None:
+        self._give_up(tickets)
+        for ticket in tickets:
+            if ticket.status is STALE:
+                ticket.status = HIT
+            elif ticket.status is NEW:
+                self._note_uncached(ticket, error)
+
+    def _finishing(self, storing: list[Any], ended: dict[RedisTicket, Run]) -> Steps[None]:
+        if ended:
+            yield from self._release(ended)
+        for some in by_request(
+            [(self._pack(ticket), ticket) for ticket in storing], lambda each: each[0].place()
+        ):
+            stores, tickets = map(list, zip(*some, strict=True))
+            try:
+                yield from self._table.store(stores, b"leased")
+            except _UNUSABLE as error:
+                for ticket in tickets:
+                    self._note_uncached(ticket, error)
+                yield from self._release(self._give_up(tickets))  # which a full server still accepts
+            for store, ticket in some:
+                self._leases.stop(ticket)
+                if type(store.reply) is int:  # a refusal is counted in `refusals`
+                    self._entries_by_shard[store.address.shard] = store.reply
+
+    def _pack(self, ticket: Any) -> Store:
+        tags = tag_digests(ticket.tags) if ticket.tags else b""
+        store = self._table.pack(ticket.address, ticket.key, ticket.result, self.ttl, tags, self._marks[0])
+        store.expected, store.waiters = ticket.lease[-1], ticket.waiters
+        store.load = (
+            UNTIMED if self._function.refresh_after is None else REFRESH if ticket.refreshes else FIRST_LOAD
+        )
+        return store
+
+    def _give_up(self, tickets: list[RedisTicket]) -> dict[RedisTicket, Run]:
+        """End runs here at once, and return what the server is to be told of them."""
+        return {
+            ticket: (
+                ticket.address,
+                self._leases.give_up(ticket) or b"",
+                _REFRESH_ENDINGS.get(ticket.outcome, b"") if ticket.refreshes else b"",
             )
-        self._leases.renewer.start(token, lambda: self._renew(ticket, token))
+            for ticket in tickets
+        }
 
-    def _renew(self, ticket: RedisTicket, token: bytes) -> Steps[None]:
-        if ticket.call.tickets is None:
-            self._leases.give_up(token)
-            yield from self._leases.release(ticket.address, token)
-        else:
-            yield from self._leases.tell("renew", ticket.address, token, self._leases.argument)
-
-    def _store(self, ticket: Any) -> Steps[None]:
-        address, token = ticket.address, ticket.token
-        packed = self._table.pack(address, ticket.key, ticket.result, self.ttl, self._editions[0])
-        refreshing = b"refresh" if ticket.refreshes else b"first load"
-        try:
-            reply = yield from self._table.store(
-                address,
-                packed,
-                b"leased",
-                ticket.lease[-1],
-                b"%d" % ticket.waiters,
-                tags=tag_digests(ticket.tags),
-                refreshing=b"" if self._function.refresh_after is None else refreshing,
-            )
-            if reply[0] == b"stored":
-                self._entries_by_shard[address.shard] = reply[1]
-        except NoRoomError:
-            pass  # counted in `refusals`
-        except _UNUSABLE as error:
-            self._note_uncached(ticket, error)
-            yield from self._end_run(ticket)  # which a server that is only out of memory still accepts
-        self._leases.renewer.stop(token)
-        ticket.token = None
-
-    def _end_run(self, ticket: RedisTicket) -> Steps[None]:
-        """Give a run up at once, and return the steps that tell the server."""
-        return self._tell_of_end(ticket, self._give_up(ticket))
-
-    def _tell_of_end(self, ticket: RedisTicket, token: bytes | None) -> Steps[None]:
-        address = ticket.address
-        if ticket.refreshes and ticket.outcome in _REFRESH_ENDINGS:
-            ending = _REFRESH_ENDINGS[ticket.outcome]
-            pause = _argument(refresh_pause(self._function.refresh_after or 0))
-            yield from self._leases.tell("end_refresh", address, address.tenant, token or b"", ending, pause)
-        elif token is not None:
-            ticket.runs_elsewhere = yield from self._leases.release(address, token)
-
-    def _give_up(self, ticket: RedisTicket) -> bytes | None:
-        if (token := ticket.token) is not None:
-            self._leases.give_up(token)
-            ticket.token = None
-        return token
+    def _release(self, ended: dict[RedisTicket, Run]) -> Steps[None]:
+        pause = float(refresh_pause(self._function.refresh_after or 0))
+        others = yield from self._leases.release(list(ended.values()), pause)
+        for ticket, (address, _, ending) in ended.items():
+            ticket.runs_elsewhere = not ending and address.id in others
 
     def _note_uncached(self, ticket: RedisTicket, error: Exception) -> None:
         health = self._server.health
@@ -350,10 +361,50 @@ class RedisEntries(Entries):
             health.count_uncached()
 
 
-def _in_turn(operations: list[Steps[None]]) -> Steps[None]:
-    for steps in operations:
-        yield from steps
+def _manner_of(ticket: Ticket) -> int:
+    if ticket.only_looks:
+        return _ONLY_LOOKING
+    return (_QUEUED_TO_REFRESH if ticket.refreshes else _QUEUED) if ticket.has_queued else _UNQUEUED
 
 
-def _argument(seconds: float) -> bytes:
-    return b"%r" % float(seconds)
+def _by_request(tickets: list[RedisTicket]) -> list[list[RedisTicket]]:
+    """The tickets of one request come in the same manner."""
+    if len(tickets) == 1:
+        return [tickets]
+    alike: dict[int, list[RedisTicket]] = {}
+    for ticket in tickets:
+        alike.setdefault(_manner_of(ticket), []).append(ticket)
+    return [some for each in alike.values() for some in by_request(each, lambda one: place_of(one.address))]
+
+
+# The run of its module that made each function. Every import or reload gives a module a new spec.
+_module_runs: weakref.WeakKeyDictionary[Any, object] = weakref.WeakKeyDictionary()
+
+
+def shared_name(function: Function, taken: MutableMapping[str, Any]) -> str:
+    """The name by which every process knows a function. `taken` holds those that go by their own names."""
+    name, body = function.name, function.body
+    if name is None:
+        raise TypeError(
+            f"{function.title} has no name that means the same function in another process, "
+            "as a lambda, a closure or a partial does not. Give it one with name="
+        )
+    if name != function.own_name:
+        return name
+    run = _module_runs.setdefault(body, getattr(sys.modules.get(body.__module__), "__spec__", None))
+    other = taken.get(name, body)
+    if _module_runs[other] is run and not _are_alike(other, body):
+        raise TypeError(f"another function in this cache is also called {name}. Tell them apart with name=")
+    taken[name] = body
+    # A worker that multiprocessing spawns knows the main module under another name.
+    return name.replace("__mp_main__.", "__main__.", 1)
+
+
+def _are_alike(one: Any, other: Any) -> bool:
+    """Whether two functions are the same, or the same definition run again, as in a notebook."""
+    return one is other or (_unplaced(one.__code__) == _unplaced(other.__code__) and not one.__closure__)
+
+
+def _unplaced(code: CodeType) -> CodeType:
+    constants = tuple(_unplaced(each) if isinstance(each, CodeType) else each for each in code.co_consts)
+    return code.replace(co_firstlineno=1, co_linetable=b"", co_consts=constants)

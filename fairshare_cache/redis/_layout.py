@@ -2,19 +2,31 @@
 
 import functools
 from binascii import crc_hqx
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from hashlib import blake2b
 from itertools import count
-from typing import Final, NamedTuple
+from typing import Final, NamedTuple, TypeVar
 from urllib.parse import quote
 
-VERSION: Final = 2
+T = TypeVar("T")
+
+VERSION: Final = 3
 MOST_SHARDS: Final = 1024
 NO_FUNCTION: Final = bytes(8)
 LONGEST_NAME: Final = 4096  # in characters. It is sent with every request
 LONGEST_TENANT: Final = 2**16  # in bytes, encoded. So is this, and each of its entries holds it
 LONGEST_VALUE: Final = 2**27  # in bytes, with its key. Redis serves nobody else while it takes one in
 
+MOST_KEYS: Final = 256  # in one request
+MOST_BYTES: Final = 2**20  # likewise, unless one item alone is longer
+
+# For each earlier label's version, the script that takes a shard further. `>` means that it is on its way.
+_MIGRATIONS: Final = {
+    "1": "migrate_from_1",
+    "1>2": "migrate_from_1",
+    "2": "migrate_from_2",
+    "2>3": "migrate_from_2",
+}
 _SLOTS: Final = 16384
 
 
@@ -56,9 +68,10 @@ class Placement:
         shard = int.from_bytes(digest[:4]) % self.shards
         return Address(tenant_prefix(tenant) + function + digest, shard, tenant, key)
 
-    def needs_migration(self, label: bytes) -> bool:
-        """Whether a shard is in layout 1, or on its way from there."""
-        return label in (b"1/%d" % self.shards, b"1>2/%d" % self.shards)
+    def migration_for(self, label: bytes) -> str | None:
+        """The script that a shard with this label needs next, if it is in an earlier layout."""
+        version, _, shards = label.decode(errors="replace").partition("/")
+        return _MIGRATIONS.get(version) if shards == str(self.shards) else None
 
     def check(self, label: bytes) -> None:
         """Raise unless a shard's label is ours, or it is empty."""
@@ -67,16 +80,37 @@ class Placement:
         version, _, shards = label.decode(errors="replace").partition("/")
         if label == b"foreign":
             problem = "has keys that hold something else"
-        elif self.needs_migration(label):
+        elif self.migration_for(label):
             raise LayoutError(
-                f"the cache {self.name!r} is still in layout version 1, until a worker opens it"
+                f"the cache {self.name!r} is still in layout version {version[0]}, until a worker opens it"
             )
-        elif version in (str(VERSION), "1", "1>2"):
+        elif version in (str(VERSION), *_MIGRATIONS):
             problem = f"was created with shards={shards}, not shards={self.shards}"
         else:
             problem = f"is stored in layout version {version}, and this release knows version {VERSION}"
         kind = LaterLayoutError if version.isdecimal() and int(version) > VERSION else LayoutError
         raise kind(f"the cache {self.name!r} {problem}. Nothing was changed; use another name")
+
+
+def by_request(items: list[T], place: Callable[[T], tuple[int, int]]) -> list[list[T]]:
+    """Divide items among requests. `place` gives an item's shard, and the bytes that it adds."""
+    if len(items) == 1:
+        return [items]
+    requests: list[list[T]] = []
+    filling: dict[int, tuple[list[T], int]] = {}
+    for item in items:
+        shard, length = place(item)
+        some, before = filling.get(shard) or ([], MOST_BYTES + 1)
+        if len(some) == MOST_KEYS or before + length > MOST_BYTES:
+            some, before = [], 0
+            requests.append(some)
+        some.append(item)
+        filling[shard] = some, before + length
+    return requests
+
+
+def place_of(address: Address) -> tuple[int, int]:
+    return address.shard, len(address.tenant)
 
 
 @functools.lru_cache(maxsize=4096)

@@ -23,7 +23,7 @@ class _Shards:
         self.shards = range(layout.shards)
 
     def report(self, shard: int, *subject: bytes) -> Steps[Any]:
-        reply = yield request("observe", self._layout, shard, b"0", b"1", *subject)
+        reply = yield request("observe", self._layout, shard, *subject)
         return None if reply[0] == b"empty" else reply
 
 

@@ -1,4 +1,4 @@
-"""Values as signed bytes: a signature, the key's length, the key, any edition, a format byte, the payload."""
+"""Values as signed bytes: a signature, the key after its length, any version mark, a format, the payload."""
 
 import hashlib
 import hmac
@@ -14,7 +14,7 @@ Secret: TypeAlias = str | bytes
 _PICKLE_PROTOCOL: Final = 5  # fixed, so that a newer Python writes nothing that an older cannot read
 _PICKLED, _BYTES, _TEXT = b"p", b"b", b"t"
 _SIGNED_FROM, _KEY_FROM = 32, 36
-_EDITION, _EDITION_LENGTH = b"v", 9  # its first byte, which is no format's
+_MARK, _MARK_LENGTH = b"v", 9  # its first byte, which is no format's
 
 
 class Codec(Protocol):
@@ -28,17 +28,17 @@ class RejectedValueError(Exception):
     """A stored value was not written for this key by a holder of the secret, or cannot be read."""
 
 
-class OtherEditionError(RejectedValueError):
+class OtherVersionError(RejectedValueError):
     """A result is from a function with another signature or version, as is usual during a deploy."""
 
 
-def editions_of(signature: str, version: str | None) -> tuple[bytes, ...]:
+def version_marks(signature: str, version: str | None) -> tuple[bytes, ...]:
     """What a function's results are marked with, and then any other mark that it accepts.
 
-    The mark is in the value and not in the key, so that every edition's invalidations reach it.
+    The mark is in the value and not in the key, so that every version's invalidations reach it.
     """
-    digest = hashlib.blake2b(encode((signature, version)), digest_size=_EDITION_LENGTH - 1).digest()
-    return (_EDITION + digest, b"") if version is None else (_EDITION + digest,)  # layout 1 has no marks
+    digest = hashlib.blake2b(encode((signature, version)), digest_size=_MARK_LENGTH - 1).digest()
+    return (_MARK + digest, b"") if version is None else (_MARK + digest,)  # layout 1 has no marks
 
 
 class Sealer:
@@ -58,20 +58,20 @@ class Sealer:
         self._codec = codec
         self._signers = [_signer(name, each) for each in secrets]
 
-    def seal(self, address: Address, value: object, edition: bytes = b"") -> bytes:
-        body = b"".join([len(address.key).to_bytes(4), address.key, edition, *self._dump(value)])
+    def seal(self, address: Address, value: object, mark: bytes = b"") -> bytes:
+        body = b"".join([len(address.key).to_bytes(4), address.key, mark, *self._dump(value)])
         return _sign(self._signers[0], address.id, body) + body
 
     def key_of(self, entry_id: bytes, sealed: bytes) -> bytes:
         """Check the signature, and return the encoded key."""
         return sealed[_KEY_FROM : self._verified_key_end(entry_id, sealed)]
 
-    def unseal(self, entry_id: bytes, sealed: bytes, editions: tuple[bytes, ...] | None = None) -> Any:
+    def unseal(self, entry_id: bytes, sealed: bytes, marks: tuple[bytes, ...] | None = None) -> Any:
         start = self._verified_key_end(entry_id, sealed)
-        edition = sealed[start : start + _EDITION_LENGTH] if sealed.startswith(_EDITION, start) else b""
-        if editions is not None and edition not in editions:
-            raise OtherEditionError
-        start += len(edition) + 1
+        mark = sealed[start : start + _MARK_LENGTH] if sealed.startswith(_MARK, start) else b""
+        if marks is not None and mark not in marks:
+            raise OtherVersionError
+        start += len(mark) + 1
         form = sealed[start - 1 : start]
         if (form == _PICKLED) != (self._codec is None):
             raise RejectedValueError("it was written with another codec")

@@ -1,6 +1,10 @@
-"""Calling a shard's scripts, and keeping every shard open with the same settings."""
+"""Calling a shard's scripts, and keeping every shard open, in this layout and with the same settings."""
 
+import os
 import random
+import struct
+import weakref
+from collections import Counter, deque
 from time import monotonic
 from typing import Any, Final, NamedTuple
 
@@ -10,10 +14,11 @@ from .._core.backend import Steps
 from .._core.process import after_fork
 from .._core.shares import Shares
 from ._health import Health
-from ._layout import LayoutError, Placement
-from ._scripts import Request, request
-from ._settings import Opening, Settings, checked_shares, fingerprint, shard_arguments
+from ._layout import MOST_BYTES, MOST_KEYS, Address, LayoutError, Placement
+from ._scripts import request
+from ._settings import Opening, Settings, as_deployed, checked_shares, fingerprint, shard_arguments
 
+SECONDS_KEPT: Final = 600  # of a receipt, as in receipts.lua
 _MOST_REOPENINGS: Final = 4
 _HARM_OF_POLICY: Final = {
     b"allkeys": "may evict a whole shard at once, so use noeviction or a volatile policy",
@@ -21,14 +26,44 @@ _HARM_OF_POLICY: Final = {
 }
 
 _unseeded: Final = random.Random()
-after_fork(_unseeded.seed)
+# For each process, its idle senders, each with the number of its last request.
+_idle_senders: dict[int, list[tuple[bytes, int]]] = {}
+_servers: Final["weakref.WeakSet[Server]"] = weakref.WeakSet()
+
+
+@after_fork
+def _start_afresh() -> None:
+    _unseeded.seed()
+    for server in _servers:
+        for hits in server.late_hits:
+            hits.clear()  # the parent reports them
 
 
 class _Shard(NamedTuple):
     revision: int  # 0 if it is empty
-    settings: bytes
     is_set_up: bool
     time: int  # the server's, in milliseconds
+
+
+class LateHits(deque[Address]):
+    """A shard's hits that never left the process. Any thread may append one, and requests take them along."""
+
+    def take(self) -> bytes:
+        """As many as one request may bear, as `count_late_hits` reads them."""
+        hits: Counter[tuple[bytes, bytes]] = Counter()
+        length = 0
+        while len(hits) < MOST_KEYS and length < MOST_BYTES:
+            try:
+                address = self.popleft()
+            except IndexError:
+                break
+            key = address.id, address.tenant
+            length += 0 if key in hits else len(address.tenant)
+            hits[key] += 1
+        return b"".join(
+            entry_id + struct.pack(">II", count, len(tenant)) + tenant
+            for (entry_id, tenant), count in hits.items()
+        )
 
 
 class Server:
@@ -38,23 +73,79 @@ class Server:
         self.layout = layout
         self.shards = range(layout.shards)
         self.health = health
+        self.late_hits = [LateHits() for _ in self.shards]
+        self._deployed = as_deployed(shares)
         # The latest that this process has seen. With them it sets up a server that comes back empty.
-        self.settings = Settings(0, Opening(fingerprint(shares), 0), shares)
+        self.settings = Settings(0, Opening(fingerprint(self._deployed), 0), self._deployed, shares)
         self._created = monotonic()
         self._random = _unseeded if seed is None else random.Random(seed)
         self._checked_memory_policy = False
+        _servers.add(self)
 
     def call(self, operation: str, shard: int, *arguments: bytes, tenant: bytes = b"") -> Steps[Any]:
         """Run a script, opening the cache first if the shard is not open."""
         if not self.settings.revision:
             yield from self.open()
+        late_hits = self.late_hits[shard].take() if self.late_hits[shard] else b""
         for _ in range(_MOST_REOPENINGS):
-            reply = yield self._request(operation, shard, self.settings.revision, *arguments, tenant=tenant)
+            header = self._header(self.settings.revision) + late_hits
+            reply = yield request(operation, self.layout, shard, *arguments, header=header, tenant=tenant)
             if type(reply) is bytes or reply[0] not in (b"unopened", b"damaged"):
                 return reply
             self._note_damage(reply)
             yield from self.open()
         raise self._unusable(shard, reply)
+
+    def call_once(self, operation: str, shard: int, *arguments: bytes, tenant: bytes = b"") -> Steps[Any]:
+        """`call`, for a request that must not be carried out twice.
+
+        One whose reply is lost may be sent again, by us, by redis-py or by a proxy. So it bears a stamp, and
+        the shard keeps a receipt from which it answers a repeat. A sender has one request under way at a
+        time, so only its last receipt is needed. A sender that fails is not used again.
+        """
+        idle = _idle_senders.setdefault(os.getpid(), [])
+        try:
+            sender, number = idle.pop()
+        except IndexError:
+            sender, number = os.urandom(8), 0
+        # The nonce keeps even a process that was cloned with its senders from getting another's reply.
+        stamp, sent = struct.pack(">8sd8s", sender, number + 1, os.urandom(8)), monotonic()
+        reply = yield from self.call(operation, shard, stamp, *arguments, tenant=tenant)
+        if reply[0] == b"lost" or monotonic() - sent > SECONDS_KEPT:
+            error = redis.ConnectionError(
+                f"the answer to a request of the cache {self.layout.name!r} was lost on its way from Redis. "
+                "The request may have been carried out"
+            )
+            self.health.refused(error)
+            raise error
+        idle.append((sender, number + 1))
+        return reply
+
+    def call_each(
+        self, operation: str, first: Address, options: list[bytes], items: list[Any], *, once: bool = False
+    ) -> Steps[list[Any]]:
+        """Return a reply for each item, which is its arguments. They are one of `by_request`'s lists.
+
+        A script stops when its steps run out, and the rest are then sent again.
+        """
+        call, most = self.call_once if once else self.call, len(items)
+        if most == 1:  # the short way
+            reply = yield from call(operation, first.shard, *options, *items[0], tenant=first.tenant)
+            return [reply] if type(reply) is bytes else reply[1:]
+        replies: list[Any] = []
+        while some := items[len(replies) : len(replies) + most]:
+            arguments = [argument for item in some for argument in item]
+            reply = yield from call(operation, first.shard, *options, *arguments, tenant=first.tenant)
+            replies += [reply] if type(reply) is bytes else reply[1:]
+            most = 2 * len(reply)
+        return replies
+
+    def report_hits(self, shard: int) -> Steps[None]:
+        """Send the late hits that a shard has now. Others may keep coming."""
+        left = len(self.late_hits[shard])
+        while left > 0 and (before := len(self.late_hits[shard])):
+            yield from self.call("catch_up", shard, b"-1", b"0")
+            left -= max(before - len(self.late_hits[shard]), 1)
 
     def finish(self, operation: str, shard: int, *arguments: bytes) -> Steps[Any]:
         """Run a script until it no longer has more to do first."""
@@ -63,7 +154,8 @@ class Server:
         return reply
 
     def report(self, shard: int, *subject: bytes) -> Steps[Any]:
-        return self.finish("stats", shard, *subject)
+        yield from self.report_hits(shard)
+        return (yield from self.finish("stats", shard, *subject))
 
     def open(self, changes: dict[str, Any] | None = None) -> Steps[Shares]:
         """Bring every shard to the latest settings, with any `changes`, and return them.
@@ -74,7 +166,13 @@ class Server:
             shards, asked = [], monotonic()
             for shard in self.shards:
                 shards.append((yield from self._describe(shard)))
-            settings = self._next_settings(shards, asked, changes)
+            newest, latest = shards.index(max(shards)), self.settings
+            if shards[newest].revision > latest.revision:
+                stored = yield request("settings", self.layout, newest)
+                if int(stored[0]) != shards[newest].revision:
+                    continue
+                latest = self._read_settings(shards[newest].revision, *stored[1:])
+            settings = self._next_settings(latest, shards[0].time, asked, changes)
             for shard, found in enumerate(shards):
                 if found.revision < settings.revision or not found.is_set_up:
                     if not (yield from self._configure(shard, settings, found.revision)):
@@ -88,20 +186,20 @@ class Server:
         for shard in self.shards:
             yield from self.finish("settle", shard)
 
-    def _next_settings(self, shards: list[_Shard], asked: float, changes: dict[str, Any] | None) -> Settings:
-        known = self.settings
-        newest, now = max(shards), shards[0].time
+    def _next_settings(
+        self, latest: Settings, now: int, asked: float, changes: dict[str, Any] | None
+    ) -> Settings:
+        known, settings = self.settings, latest
         # Revisions follow the clock, so that they still rise after a server has lost its own.
-        next_revision = max(newest.revision + 1, known.revision + 1, now)
-        settings = known
-        if newest.revision > known.revision:
-            settings = self._read_settings(newest)
-        if not known.revision and (settings is known or self._supersedes(settings.opening, now, asked)):
+        next_revision = max(latest.revision + 1, known.revision + 1, now)
+        if not latest.deployed:
+            settings = latest.migrated(next_revision, self._deployed)
+        if not known.revision and (not latest.revision or self._supersedes(latest.opening, now, asked)):
             opening = Opening(known.opening.fingerprint, now - self._age(monotonic()))
-            settings = Settings(next_revision, opening, known.shares)
+            settings = Settings(next_revision, opening, known.deployed, known.shares)
         if changes:
             shares = checked_shares(settings.shares.given | changes, self.layout.shards)
-            settings = Settings(next_revision, settings.opening, shares)
+            settings = Settings(next_revision, settings.opening, settings.deployed, shares)
         return settings
 
     def _supersedes(self, last: Opening, now: int, asked: float) -> bool:
@@ -112,9 +210,9 @@ class Server:
     def _age(self, moment: float) -> int:
         return int((moment - self._created) * 1000)
 
-    def _read_settings(self, shard: _Shard) -> Settings:
+    def _read_settings(self, revision: int, *stored: Any) -> Settings:
         try:
-            return Settings.from_stored(shard.revision, shard.settings)
+            return Settings.from_stored(revision, *stored)
         except (TypeError, ValueError) as error:
             raise LayoutError(
                 f"the stored settings of the cache {self.layout.name!r} cannot be read. "
@@ -123,9 +221,9 @@ class Server:
 
     def _describe(self, shard: int) -> Steps[_Shard]:
         topic = b"" if self._checked_memory_policy else b"policy"
-        label, revision, settings, is_set_up, time, policy = yield self._request("describe", shard, 0, topic)
-        if self.layout.needs_migration(label):
-            yield from self._migrate(shard)
+        label, revision, is_set_up, time, policy = yield request("describe", self.layout, shard, topic)
+        if migration := self.layout.migration_for(label):
+            yield from self._migrate(migration, shard)
             return (yield from self._describe(shard))
         self.layout.check(label)
         if (harm := _HARM_OF_POLICY.get(policy.partition(b"-")[0])) is not None:
@@ -134,20 +232,21 @@ class Server:
             )
             self.health.warn("policy", message, policy.decode(), harm)
         self._checked_memory_policy |= shard == self.shards[-1]
-        return _Shard(int(revision), settings, bool(is_set_up), time)
+        return _Shard(int(revision), bool(is_set_up), time)
 
-    def _migrate(self, shard: int) -> Steps[None]:
+    def _migrate(self, script: str, shard: int) -> Steps[None]:
         reply = [b"again"]
         while reply[0] == b"again":
-            reply = yield self._request("migrate", shard, 0)
+            reply = yield request(script, self.layout, shard, header=self._header(0))
         self._note_damage(reply)
 
     def _configure(self, shard: int, settings: Settings, found: int) -> Steps[bool]:
         """Return False if another process came first, or the shard was damaged."""
         expected = b"%d" % found if shard == 0 else b""
         parts = shard_arguments(settings.shares, shard, self.layout.shards)
-        reply = yield self._request(
-            "configure", shard, settings.revision, expected, settings.stored(), *parts
+        arguments = expected, settings.stored(), settings.deployed, *parts
+        reply = yield request(
+            "configure", self.layout, shard, *arguments, header=self._header(settings.revision)
         )
         self._note_damage(reply)
         if reply[0] == b"damaged" and not found:
@@ -167,10 +266,7 @@ class Server:
             cause = reply[1].decode(errors="replace")
             self.health.warn("damage", "A shard of the cache %r was damaged, and starts empty: %s", cause)
 
-    def _request(
-        self, operation: str, shard: int, revision: int, *arguments: bytes, tenant: bytes = b""
-    ) -> Request:
+    def _header(self, revision: int) -> bytes:
+        """As in layout.lua. The nonce is never seeded, since it must differ between workers."""
         seed = self._random.getrandbits(31) % 2147483646 + 1
-        return request(
-            operation, self.layout, shard, b"%d" % revision, b"%d" % seed, *arguments, tenant=tenant
-        )
+        return (revision << 80 | seed << 48 | _unseeded.getrandbits(46)).to_bytes(16)

@@ -34,16 +34,31 @@ class Opening(NamedTuple):
 class Settings:
     revision: int  # later ones are larger
     opening: Opening
+    deployed: bytes  # `as_deployed` of that opening. It is empty if they were stored by an earlier layout
     shares: Shares
 
     def stored(self) -> bytes:
-        return encode((self.opening, _as_tuples(self.shares.given)))
+        """All but the named tenants' amounts, each of which has a field of its own."""
+        return encode((self.opening, _as_tuples(self.shares.given | {name: {} for name in _BY_TENANT})))
 
     @classmethod
-    def from_stored(cls, revision: int, stored: bytes) -> "Settings":
+    def from_stored(
+        cls, revision: int, stored: bytes, deployed: bytes, named: list[list[bytes]]
+    ) -> "Settings":
         opening, pairs = decode(stored)
         given: dict[str, Any] = {name: dict(value) if name in _BY_TENANT else value for name, value in pairs}
-        return cls(revision, Opening(*opening), resolve_shares(**given, sized=False))
+        for tenant, amounts in named if deployed else ():
+            for name, amount in zip(_BY_TENANT, decode(amounts), strict=False):
+                if amount is not None:
+                    given[name][decode(tenant)] = amount
+        return cls(revision, Opening(*opening), deployed, resolve_shares(**given, sized=False))
+
+    def migrated(self, revision: int, own: bytes) -> "Settings":
+        """Earlier layouts kept only a fingerprint of what was deployed, so that may have to stay unknown."""
+        known = [
+            each for each in (own, as_deployed(self.shares)) if fingerprint(each) == self.opening.fingerprint
+        ]
+        return Settings(revision, self.opening, known[0] if known else encode(None), self.shares)
 
 
 def checked_shares(given: dict[str, Any], shards: int) -> Shares:
@@ -90,12 +105,17 @@ def encode_tenant(tenant: Hashable) -> bytes:
     return encoded
 
 
-def fingerprint(shares: Shares) -> bytes:
-    return hashlib.blake2b(encode(_as_tuples(shares.given)), digest_size=16).digest()
+def as_deployed(shares: Shares) -> bytes:
+    """The settings as a worker's code gives them, from which a later deploy can tell what it changes."""
+    return encode(_as_tuples(shares.given))
+
+
+def fingerprint(deployed: bytes) -> bytes:
+    return hashlib.blake2b(deployed, digest_size=16).digest()
 
 
 def shard_arguments(shares: Shares, shard: int, shards: int) -> list[bytes]:
-    """One shard's part of each amount, as configure.lua takes them.
+    """One shard's part of each amount, as settings.lua takes them.
 
     Units are dealt round the shards, each reserve going on from where the last stopped. So the
     parts add up to the whole, and no shard's reserves exceed its capacity or their own limits.
@@ -116,7 +136,8 @@ def shard_arguments(shares: Shares, shard: int, shards: int) -> list[bytes]:
         reserve, limit = shares.reserves.get(tenant), shares.limits.get(tenant)
         if limit is None and shares.default_limit != math.inf:
             limit = shares.default_limit
-        arguments += [encode(tenant), part(reserve, dealt), part(limit, dealt)]
+        amounts = encode((*(shares.given[name].get(tenant) for name in _BY_TENANT), dealt % shards))
+        arguments += [encode(tenant), part(reserve, dealt), part(limit, dealt), amounts]
         dealt += int(reserve or 0)
     return arguments
 

@@ -1,15 +1,27 @@
-"""Statistics, summed over the shards."""
+"""Statistics, summed over the shards, and the warning of a shard that grows too large."""
 
+import contextlib
 import dataclasses
 import math
 from collections import defaultdict
 from collections.abc import Hashable
 from typing import Any, Final, Protocol
 
+from redis import RedisError
+
 from .._core.backend import Steps
 from .._core.stats import Stats
 from ._encoding import decode
+from ._health import logger
+from ._layout import Placement
+from ._scripts import request
 
+SAFE_BYTES: Final = 250_000_000  # half of what `proto-max-bulk-len` lets a key be, by default
+SAFE_ENTRIES: Final = 250_000  # both nodes stand still while they are copied
+WARNING_SHARE: Final = 0.8
+
+_BYTES_BETWEEN_WEIGHINGS: Final = 2_000_000
+_BOOKKEEPING_BYTES: Final = 400  # of an entry, roughly
 _LIMIT: Final = 9  # its place in a row, which has the fields of `Stats`; -1 stands for none
 
 
@@ -61,3 +73,34 @@ def _add(rows: list[list[int]]) -> Stats:
 
 def _empty_row() -> list[int]:
     return [0] * len(dataclasses.fields(Stats))
+
+
+def is_time_to_weigh(sealed: bytes) -> bool:
+    """A signature serves as a random number, so short-lived workers do their part with no count kept."""
+    return int.from_bytes(sealed[:4]) % _BYTES_BETWEEN_WEIGHINGS < len(sealed) + _BOOKKEEPING_BYTES
+
+
+class SizeWarning:
+    """A shard is two keys, and a cluster moves a key in one piece."""
+
+    def __init__(self, layout: Placement) -> None:
+        self._layout = layout
+        self._has_warned = False
+
+    def weigh(self, shard: int) -> Steps[None]:
+        if self._has_warned:
+            return
+        with contextlib.suppress(RedisError):  # the store that led here has succeeded
+            _, entries, size = yield request("weigh", self._layout, shard)
+            if max(entries / SAFE_ENTRIES, size / SAFE_BYTES) >= WARNING_SHARE:
+                self._has_warned = True
+                logger.warning(
+                    "A shard of the cache %r holds %d entries and about %d MB. Past %d entries or %d MB, "
+                    "moving it within a cluster can stall or fail. "
+                    "Lower maxsize, or use a new name with more shards",
+                    self._layout.name,
+                    entries,
+                    size // 1_000_000,
+                    SAFE_ENTRIES,
+                    SAFE_BYTES // 1_000_000,
+                )

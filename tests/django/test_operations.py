@@ -252,7 +252,7 @@ def test_a_timeout_is_whatever_the_redis_back_end_of_django_takes(cache, timeout
 def test_a_time_limit_that_fires_while_a_value_is_read_reaches_the_caller(cache):
     cache.set("key", Value())
     for read in cache.get, cache.incr, lambda key: cache.get_many([key]):
-        mishaps.append(TimeLimitError())
+        mishaps[:] = [TimeLimitError()]
         with pytest.raises(TimeLimitError):
             read("key")
         assert cache.get("key") == "value"

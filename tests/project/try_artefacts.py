@@ -14,7 +14,7 @@ from fairshare_cache import reserved_cache
 square = reserved_cache(10)(lambda number: number**2)
 assert [square(number % 30) for number in range(90)][-1] == 841 and square.cache_info().currsize == 10
 assert (files("fairshare_cache") / "py.typed").is_file()
-assert (files("fairshare_cache") / "redis/lua/operations/store.lua").is_file()
+assert (files("fairshare_cache") / "redis/lua/migrations/from_layout_2.lua").is_file()
 """
 
 

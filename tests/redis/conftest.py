@@ -1,5 +1,5 @@
 import asyncio
-import hashlib
+import functools
 import os
 import shutil
 
@@ -13,6 +13,8 @@ from fairshare_cache.redis import AsyncRedisReservedCache, RedisReservedCache, _
 from .audit import Shard, audit
 from .servers import PROGRAM, Server, cluster_of
 from .tools import SECRET
+
+_linked = functools.cache(_scripts.linked)
 
 
 @pytest.fixture(scope="session")
@@ -93,12 +95,13 @@ async def make_async(server):
 
 @pytest.fixture
 def edit_scripts(monkeypatch):
+    text = "\n".join(_scripts.FILES.values())
+
     def edit(old, new):
-        assert old in _scripts.SCRIPTS["store"].source
-        for operation, (source, _) in _scripts.SCRIPTS.items():
-            source = source.replace(old, new)
-            script = _scripts.Script(source, hashlib.sha1(source).hexdigest().encode())
-            monkeypatch.setitem(_scripts.SCRIPTS, operation, script)
+        nonlocal text
+        assert old in text
+        text = text.replace(old, new)
+        monkeypatch.setattr(_scripts, "SCRIPTS", _linked(text))
 
     return edit
 
@@ -106,6 +109,6 @@ def edit_scripts(monkeypatch):
 @pytest.fixture
 def advance(server, edit_scripts):
     """Stop the clock that the scripts read, and return a function that moves it on by whole seconds."""
-    edit_scripts(b"redis.call('TIME')", b"{redis.call('GET', 'clock'), 0}")
+    edit_scripts("redis.call('TIME')", "{redis.call('GET', 'clock'), 0}")
     server.admin.set("clock", 1_000_000)
     return lambda seconds: server.admin.incrby("clock", seconds)

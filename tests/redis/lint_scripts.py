@@ -1,36 +1,30 @@
 """Lints the Lua with luacheck: `python -m tests.redis.lint_scripts`.
 
-Each script is checked as the server gets it. So is each file with only the files that it says it needs,
-where a name from any other shows up as an undefined variable.
+The files are checked as one text that declares all their shared names first. So a name that is unknown or
+unused shows up, and so does a variable that hides a shared one, which linking would mistake for it.
 """
 
+import re
 import subprocess
 import sys
-import tempfile
-from pathlib import Path
 
-from fairshare_cache.redis import _scripts
-from fairshare_cache.redis._linking import joined
+from fairshare_cache.redis._scripts import FILES
 
 OPTIONS = [
     *("--std", "lua51", "--codes", "--quiet", "--no-color", "--max-line-length", "120"),
-    *("--read-globals", "KEYS", "ARGV", "redis", "cmsgpack", "struct"),
+    *("--read-globals", "KEYS", "ARGV", "redis", "cmsgpack", "struct", "record", "--globals", "script"),
 ]
-UNUSED_AT_TOP_LEVEL = ["211", "221", "231", "241"]  # a file is joined whole, whatever a script uses of it
-
-
-TOO_LONG = "631"  # linking lengthens the names of functions
-
-
-def lint(sources, *ignored):
-    with tempfile.TemporaryDirectory() as folder:
-        for name, source in sources.items():
-            Path(folder, f"{name}.lua").write_bytes(source)
-        command = ["luacheck", ".", *OPTIONS, "--ignore", *UNUSED_AT_TOP_LEVEL, *ignored]
-        return subprocess.run(command, cwd=folder).returncode
-
 
 if __name__ == "__main__":
-    scripts = {f"script-{name}": script.source for name, script in _scripts.SCRIPTS.items()}
-    files = {part.replace("/", "-"): joined(part, _scripts.FILES, set()).encode() for part in _scripts.FILES}
-    sys.exit(lint(files) or lint(scripts, TOO_LONG))
+    text = "".join(FILES.values())
+    names = re.findall(r"^function (\w+)\(", text, re.MULTILINE)
+    names += ", ".join(re.findall(r"^local (\w+(?:, \w+)*)", text, re.MULTILINE)).split(", ")
+    declarations = [f"local {name}" for name in names]
+    for kind in re.findall(r"^record\('(\w+)'", text, re.MULTILINE):
+        declarations.append(f"local decode_{kind}, encode_{kind} = record, record")
+    text = re.sub(r"^local (.* = )", r"\1", re.sub(r"^local \w+( --.*)?$", "", text, flags=re.M), flags=re.M)
+    source = "\n".join([*declarations, text])
+    result = subprocess.run(["luacheck", "-", *OPTIONS], input=source, text=True, capture_output=True)
+    lines = source.splitlines()
+    print(re.sub(r"stdin:(\d+):\d+:(.*)", lambda at: f"{at[2]}\n\t{lines[int(at[1]) - 1]}", result.stdout))
+    sys.exit(result.returncode)

@@ -122,8 +122,8 @@ def test_departed_tenants_are_forgotten_but_still_counted(make):
 @pytest.mark.parametrize("seed", range(3))
 def test_promises_hold_when_every_loop_is_cut_short(make, server, edit_scripts, seed):
     """With tiny batches, a small cache under changing settings takes every path that resumes work."""
-    edit_scripts(b"local BATCH = 128", b"local BATCH = 4")
-    edit_scripts(b"DEPARTED_KEPT = 1024", b"DEPARTED_KEPT = 12")
+    edit_scripts("local BATCH = 128", "local BATCH = 4")
+    edit_scripts("DEPARTED_KEPT = 1024", "DEPARTED_KEPT = 12")
     rng = random.Random(seed)
     cache = make(60, getsizeof=lambda size: size, reserves={0: 10}, seed=seed)
     reserved = 10

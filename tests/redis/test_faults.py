@@ -224,9 +224,9 @@ def test_so_does_a_volatile_policy_on_a_server_that_is_nearly_full(make, server,
 DAMAGE = {
     "the hash evicted": lambda admin, data, index: admin.delete(data),
     "the index evicted": lambda admin, data, index: admin.delete(index),
-    "the totals lost": lambda admin, data, index: admin.hdel(data, "state"),
+    "the totals lost": lambda admin, data, index: admin.hdel(data, "shard"),
     "a tenant lost": lambda admin, data, index: admin.hdel(data, b"t:s1:a"),
-    "a record spoilt": lambda admin, data, index: admin.hset(data, "state", "nonsense"),
+    "a record spoilt": lambda admin, data, index: admin.hset(data, "shard", "nonsense"),
 }
 
 

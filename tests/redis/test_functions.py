@@ -295,7 +295,9 @@ def test_the_leases_of_dead_workers_are_dropped_in_time(make, server, advance):
     advance(2 * 3600)
     load = cached(cache, lambda key: key)
     assert leases(cache, server) == 5
-    [load(key) for key in range(5)]
+    for key in range(100, 2000):  # one store in 64 looks
+        if load(key) % 50 == 0 and not leases(cache, server):
+            break
     assert leases(cache, server) == 0
 
 

@@ -141,7 +141,7 @@ def test_a_waiter_is_served_wherever_the_holder_is_interrupted(make, server, mon
 
 def test_leases_are_still_renewed_after_an_interrupt(make):
     def in_renewal(code):
-        return code.co_filename.endswith(("_renewal.py", "_threads.py"))
+        return code.co_qualname.startswith(("Leases.", "start_daemon"))
 
     for interrupt in everywhere(watches=in_renewal):
         cache, earlier = make(lease=PATIENCE), set(renewing_threads())

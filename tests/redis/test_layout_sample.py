@@ -13,7 +13,6 @@ import pytest
 
 from fairshare_cache import reserved_cache
 from fairshare_cache.redis import LayoutError, RedisReservedCache
-from fairshare_cache.redis._scripts import SCRIPTS
 
 from ..support import fill, request, together
 from .audit import shards_of
@@ -83,27 +82,8 @@ def test_it_goes_on_working(cache, caplog):
     assert (len(cache), cache.tenant_stats()["acme"].entries, caplog.messages) == (48, 1, [])
 
 
-def test_the_migration_survives_a_worker_killed_after_any_step(cache, make, server, edit_scripts):
-    edit_scripts(b"local BATCH = 128", b"local BATCH = 2")
-    labels = set()
-    for _ in range(50):
-        worker = make(40, **SETTINGS)
-        steps = worker._server.open()
-        step = next(steps)
-        try:
-            while step.script is not SCRIPTS["migrate"]:
-                step = steps.send(worker._driver.send(step, False))
-        except StopIteration:
-            break
-        worker._driver.send(step, False)  # and then it dies
-        labels.add(server.admin.hget(step.arguments[1], "layout"))
-    assert labels == {b"1>2/2", b"2/2"}
-    assert counts(cache) == COUNTS_IN_LAYOUT_1 and len(cache.items()) == 48
-    assert dataclasses.astuple(cache.stats())[:8] == (54, 87, 40, 10, 0, 0, 48, 48)
-
-
 def test_workers_may_migrate_at_once(cache, make, edit_scripts):
-    edit_scripts(b"local BATCH = 128", b"local BATCH = 2")
+    edit_scripts("local BATCH = 128", "local BATCH = 2")
     assert together(4, lambda _: counts(make(40, **SETTINGS))) == [COUNTS_IN_LAYOUT_1] * 4
 
 
@@ -117,17 +97,25 @@ def test_neither_a_tool_nor_a_wrong_shard_count_migrates_it(cache, make, server)
     cache.open()
 
 
-def test_layout_2_opens_whole(make, server, advance, caplog):
-    """It has newcomers, ghosts, tags, a lease and an entry that is refreshed."""
-    put_sample(server, 2)
+@pytest.mark.parametrize("version", [2, 3])
+def test_a_later_layout_opens_whole(make, server, advance, caplog, version):
+    """It has newcomers, ghosts, tags, a lease and an entry that is refreshed. A migration ends the lease."""
+    put_sample(server, version)
     cache = make(40, **SETTINGS)
     options = {"ttl": 60, "refresh_after": 30, "tags": ["user:42"], "version": 1}
     load = reserved_cache(cache=cache, tenant="org", name="sample.load", **options)(lambda org, tags: "now")
     found = counts(cache)
-    assert (found["scan"], found["busy"]) == ((0, 150, 120, 0, 0, 0, 30, 30), (24, 12, 0, 0, 0, 0, 12, 12))
+    held = {2: 30, 3: 29}[version]
+    assert (found["scan"], found["busy"]) == (
+        (0, 150, 150 - held, 0, 0, 0, held, held),
+        (24, 12, 0, 0, 0, 0, 12, 12),
+    )
     assert (cache.maxsize, cache.tenant_stats()["busy"].reserve) == (48, 12)
-    assert sum(shard.state["leases"] for shard in shards_of(cache, server.admin)) == 1
-    assert (load(7, ["a", {"b": 1}]), cache["acme", "tagged"]) == ("computed by version 2", {"total": (1, 2)})
+    assert sum(shard.state["leases"] for shard in shards_of(cache, server.admin)) == (version == 3)
+    assert (load(7, ["a", {"b": 1}]), cache["acme", "tagged"]) == (
+        f"computed by version {version}",
+        {"total": (1, 2)},
+    )
     advance(30)
     assert (load(7, ["a", {"b": 1}]), cache.invalidate_tag("user:42")) == ("now", 2)
     for key in range(300):

@@ -53,8 +53,14 @@ def let_waiters_ask(server, times=20):
 
 
 def lease_deadline(server):
-    (member,) = server.admin.zrangebylex("fairshare:{test:0}:index", "[l:", "(l;")
-    return member
+    (lease,) = (
+        record
+        for field, record in server.admin.hgetall("fairshare:{test:0}:data").items()
+        if field[:1] == b"L"
+    )
+    return float(
+        server.admin.eval("return tostring(select(2, next((select(2, cmsgpack.unpack(ARGV[1]))))))", 0, lease)
+    )
 
 
 def is_renewing():

@@ -10,7 +10,7 @@ import redis.asyncio
 from redis.backoff import NoBackoff
 
 from fairshare_cache import reserved_cache
-from fairshare_cache.redis import AsyncRedisReservedCache, RedisReservedCache, _receipts
+from fairshare_cache.redis import AsyncRedisReservedCache, RedisReservedCache, _server
 
 from .servers import HOST
 from .tools import SECRET, Blocking
@@ -151,10 +151,10 @@ def test_a_copy_that_arrives_after_a_later_request_does_nothing(make, server, mo
 
 
 def test_an_answer_that_outlasts_its_receipt_is_not_trusted(make, losses, clock, monkeypatch):
-    monkeypatch.setattr(_receipts, "monotonic", clock)
+    monkeypatch.setattr(_server, "monotonic", clock)
     cache = make()
     cache.open()
-    losses.left, losses.meanwhile = 1, lambda: setattr(clock, "now", clock.now + _receipts.SECONDS_KEPT + 1)
+    losses.left, losses.meanwhile = 1, lambda: setattr(clock, "now", clock.now + _server.SECONDS_KEPT + 1)
     with pytest.raises(redis.RedisError, match="may have been carried out"):
         cache.add("key", 1)
 
@@ -171,9 +171,9 @@ def test_receipts_are_few_hold_no_values_and_are_swept(make, server, advance, mo
         for key in range(10):
             assert cache.add(key, "confidential") and cache.pop(key)
     assert len(receipts()) == 3 and b"confidential" not in b"".join(receipts())
-    advance(_receipts.SECONDS_KEPT + 1)
+    advance(_server.SECONDS_KEPT + 1)
     cache.add("key", 1)
     assert len(receipts()) == 3
-    advance(_receipts.SECONDS_KEPT + 1)
+    advance(_server.SECONDS_KEPT + 1)
     cache.add("key", 1)
     assert len(receipts()) == 1

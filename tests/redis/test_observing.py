@@ -9,7 +9,7 @@ from fairshare_cache.redis import (
     LayoutError,
     RedisReservedCache,
     _encoding,
-    _weighing,
+    _statistics,
 )
 
 from ..support import fill
@@ -85,8 +85,8 @@ def test_observing_and_dropping_on_a_cluster(cluster):
 
 @pytest.mark.parametrize(("bound", "safe"), [("SAFE_BYTES", 20_000_000), ("SAFE_ENTRIES", 200)])
 def test_a_growing_shard_draws_one_warning_before_it_is_unsafe(make, caplog, monkeypatch, bound, safe):
-    monkeypatch.setattr(_weighing, bound, safe)
-    monkeypatch.setattr(_weighing, "_BYTES_BETWEEN_WEIGHINGS", 200_000)
+    monkeypatch.setattr(_statistics, bound, safe)
+    monkeypatch.setattr(_statistics, "_BYTES_BETWEEN_WEIGHINGS", 200_000)
     cache = make(1000)
     fill(cache, "a", 110, value=bytes(100_000))
     assert not caplog.messages

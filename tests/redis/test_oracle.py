@@ -44,5 +44,5 @@ print(any(map(wrong, in_processes(functools.partial(open_cache, {url!r}), [({{}}
 
 @pytest.mark.slow
 def test_the_oracle_fails_on_a_broken_copy(server, tmp_path):
-    damage = "redis/lua/operations/take.lua", "end_lease(id)", ""
+    damage = "redis/lua/removal.lua", "end_lease(id, lease_on(id))\n      note_change_of", "note_change_of"
     assert output_of_broken_copy(tmp_path, *damage, UNTIL_WRONG.format(url=server.url)) == "True\n"

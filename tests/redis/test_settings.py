@@ -104,7 +104,7 @@ def test_simultaneous_changes_are_all_kept(make):
 @pytest.mark.parametrize(
     ("label", "shards", "message"),
     [
-        ("3/1", 1, "layout version 3"),
+        ("4/1", 1, "layout version 4"),
         ("2/1", 3, "shards=1, not shards=3"),
         ("1/1", 3, "shards=1, not shards=3"),
         (None, 1, "something else"),

@@ -8,7 +8,7 @@ import redis
 import redis.asyncio
 
 from fairshare_cache import reserved_cache
-from fairshare_cache.redis import AsyncRedisReservedCache, RedisReservedCache
+from fairshare_cache.redis import AsyncRedisReservedCache, RedisReservedCache, _scripts
 
 from ..support import together
 from .servers import HOST, Relay, Server, wait_until
@@ -149,8 +149,12 @@ def test_a_user_who_may_not_delete_is_told_so(make, server):
     assert snapshot(server.admin) == before
 
 
-def test_a_server_that_is_too_old_is_named(make, edit_scripts, caplog):
-    edit_scripts(b"#!lua", b" #!lua")  # Redis 6.2 takes the line for Lua, as later ones do this
+def test_a_server_that_is_too_old_is_named(make, monkeypatch, caplog):
+    for name, (
+        source,
+        _,
+    ) in _scripts.SCRIPTS.items():  # Redis 6.2 takes the first line for Lua, as others do this
+        monkeypatch.setitem(_scripts.SCRIPTS, name, _scripts.Script(b" " + source, b"0" * 40))
     cache = make()
     assert reserved_cache(cache=cache, name="load")(lambda: 1)() == 1 and "Redis 7.0 or later" in caplog.text
     with pytest.raises(redis.ResponseError, match=r"Redis 7\.0 or later"):

@@ -34,9 +34,9 @@ def test_the_parts_add_up_and_each_shard_is_consistent(shards, reserves, spare):
     shares = checked_shares(settings | {"limits": None, "default_reserve": None}, shards)
     parts = [shard_arguments(shares, shard, shards) for shard in range(shards)]
     for part in parts:
-        assert sum(map(int, part[4::3])) <= int(part[0])
-        assert all(int(reserve) <= int(limit) for reserve, limit in zip(part[4::3], part[5::3], strict=True))
-    columns = [0, *range(4, len(parts[0]), 3), *range(5, len(parts[0]), 3)]
+        assert sum(map(int, part[4::4])) <= int(part[0])
+        assert all(int(reserve) <= int(limit) for reserve, limit in zip(part[4::4], part[5::4], strict=True))
+    columns = [0, *range(4, len(parts[0]), 4), *range(5, len(parts[0]), 4)]
     totals = [sum(int(part[column]) for part in parts) for column in columns]
     assert totals == [maxsize, *reserves, *[limit] * len(reserves)]
 

@@ -1,17 +1,14 @@
 """Only damage may empty a shard. A script that is refused, or has a bug, changes nothing."""
 
-import re
-
 import pytest
 import redis
 
 from fairshare_cache import reserved_cache
-from fairshare_cache.redis import _scripts
 
 from ..support import fill, held
 from .tools import snapshot
 
-NEEDED = "eval evalsha exists hdel hexists hget hmget hset time type unlink zadd zrange zrem".split()
+NEEDED = "eval evalsha hdel hexists hget hmget hset time type unlink zadd zrange zrem".split()
 
 
 @pytest.fixture
@@ -47,7 +44,7 @@ def test_the_commands_in_the_docs_are_enough(make, user, caplog):
     assert not caplog.messages
 
 
-@pytest.mark.parametrize("command", ["zrem", "hdel", "zadd", "hset", "zrange", "time", "hget", "exists"])
+@pytest.mark.parametrize("command", ["zrem", "hdel", "zadd", "hset", "zrange", "time", "hget", "hexists"])
 def test_a_worker_that_lacks_a_command_is_refused_alone(make, server, user, caplog, command):
     cache, before = full_cache(make), snapshot(server.admin)
     worker = make(10, ttl=1000, client=user(set(NEEDED) - {command}))
@@ -69,10 +66,10 @@ def test_so_is_one_that_loses_a_command_while_it_runs(make, server, user, comman
     assert snapshot(server.admin) == before
 
 
-@pytest.mark.parametrize("bug", [b"local _ = nil + 1", b"error('oops')", b"redis.call('NONSENSE')"])
+@pytest.mark.parametrize("bug", ["local _ = nil + 1", "error('oops')", "redis.call('NONSENSE')"])
 def test_a_bug_at_the_end_of_a_script_changes_nothing(make, server, edit_scripts, bug):
     cache, before = full_cache(make), snapshot(server.admin)
-    edit_scripts(b"local set, deleted = {}, {}", bug + b" local set, deleted = {}, {}")
+    edit_scripts("  write_members()", f"  {bug} write_members()")
     for action in (
         lambda: cache.set(("b", 0), 0, tags=["new"]),
         cache.clear,
@@ -93,11 +90,11 @@ def spoil(prefix, record=None):
 
 
 DAMAGE = {
-    "entries lost": spoil(b"e:"),
-    "entries spoilt": spoil(b"e:", b"\xc1"),
+    "entries lost": spoil(b"E"),
+    "entries spoilt": spoil(b"E", b"\xc1"),
     "tenants spoilt": spoil(b"t:", "nonsense"),
     "positions lost": spoil((b"p:", b"q:")),
-    "the tally spoilt": spoil(b"tally", "x"),
+    "the counts spoilt": spoil(b"counts", "x"),
     "the deadlines lost": lambda admin, data, index: admin.zremrangebylex(index, "[d:", "(d;"),
     "the index overwritten": lambda admin, data, index: admin.set(index, "something else"),
 }
@@ -132,13 +129,3 @@ def test_an_overwrite_that_takes_many_scripts_is_still_atomic(make):
     cache.set(("b", 0), 1, tags=["kept"])
     assert cache.modify(("b", 0), lambda size: size + 699) == cache.currsize == 700
     assert cache.invalidate_tag("kept") == 1
-
-
-def test_no_variable_has_the_name_of_a_shared_function():
-    """Linking would turn its uses into calls of that function."""
-    shared = [text for part, text in _scripts.FILES.items() if not part.startswith("operations/")]
-    functions = re.findall(r"^local function (\w+)", "".join(shared), re.MULTILINE)
-    code = re.sub(r"--.*", "", "".join(_scripts.FILES.values()))
-    variables = re.findall(r"(?:local |for |function ?\w*\()(?!function)((?:\w+, )*\w+)", code)
-    assert len(set(functions)) == len(functions) > 50
-    assert set(functions) & set(", ".join(variables).split(", ")) == set()

@@ -12,7 +12,7 @@ from fairshare_cache import NoRoomError, reserved_cache
 from fairshare_cache.redis import RedisReservedCache
 
 from ..support import fill
-from .tools import SECRET, value_field
+from .tools import SECRET, stored_value
 
 unpickled = []
 
@@ -49,15 +49,14 @@ def test_a_hit_equals_a_miss_types_included(make):
 
 def altered(make, server):
     make()["a", 1] = Telltale()
-    data, field = value_field(make(), ("a", 1))
-    sealed = server.admin.hget(data, field)
-    server.admin.hset(data, field, bytes([sealed[0] ^ 1]) + sealed[1:])
+    sealed = stored_value(server.admin, make(), ("a", 1))
+    stored_value(server.admin, make(), ("a", 1), bytes([sealed[0] ^ 1]) + sealed[1:])
 
 
 def replaced_by(data):
     def replace(make, server):
         make()["a", 1] = 0
-        server.admin.hset(*value_field(make(), ("a", 1)), data)
+        stored_value(server.admin, make(), ("a", 1), data)
 
     return replace
 
@@ -66,7 +65,7 @@ def moved_from(key, name="test"):
     def move(make, server):
         source = make(name=name)
         source[key] = Telltale()
-        sealed = server.admin.hget(*value_field(source, key))
+        sealed = stored_value(server.admin, source, key)
         del source[key]
         replaced_by(sealed)(make, server)
 
@@ -172,7 +171,7 @@ def test_a_subclass_may_define_getsizeof_and_missing(server):
 def test_sizes_can_be_stored_bytes(make, server):
     cache = make(10_000, getsizeof="bytes")
     fill(cache, "a", 30, value=bytes(1000))
-    assert cache.currsize == sum(server.admin.hstrlen(*value_field(cache, key)) for key in cache)
+    assert cache.currsize == sum(len(stored_value(server.admin, cache, key)) for key in cache)
     assert len(cache) == 9
     with pytest.raises(NoRoomError):
         cache["a", "large"] = bytes(10_000)

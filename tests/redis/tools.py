@@ -17,10 +17,17 @@ def snapshot(client):
     return {key: read[client.type(key)](key) for key in client.keys()}
 
 
-def value_field(cache, key):
-    """The Redis key and the field that hold a stored value."""
+def stored_value(admin, cache, key, replacement=None):
+    """A short value as it is stored, within its entry's record."""
     address = cache._keys.address(key)
-    return cache._server.layout.keys[address.shard][0], b"v:" + address.id
+    script = """
+    local entry = {cmsgpack.unpack(redis.call('HGET', KEYS[1], ARGV[1]))}
+    entry[3] = ARGV[3] or entry[3]
+    redis.call('HSET', KEYS[1], ARGV[1], cmsgpack.pack(unpack(entry)))
+    return entry[3] or redis.call('HGET', KEYS[1], ARGV[2])
+    """
+    arguments = b"E" + address.id[-13:], b"v:" + address.id, *([] if replacement is None else [replacement])
+    return admin.eval(script, 1, cache._server.layout.keys[address.shard][0], *arguments)
 
 
 class Gate:

@@ -1,47 +1,63 @@
 -- Where newcomers wait, as in _policy/doorway.py. Each has a numbered slot, odd in the quiet doorway and even
 -- in the loud, and its index is minus that number. A slot's links to what came before it are left out of date
 -- once it is first, and a new one points ahead to the number that comes next, so most changes touch no other.
--- needs: layout records
 
-local SLOT_RECORD = '>I6I6I6I6' -- its neighbours in the doorway, then among its owner's newcomers; then the id
-local AHEAD, BEHIND, OLDER, YOUNGER, ID = 1, 2, 3, 4, 25
+-- A slot has its neighbours in the doorway, then those among its owner's newcomers, and its entry's field.
+-- Each link is a distance from its own number, since that is short.
+local AHEAD, BEHIND, OLDER, YOUNGER, FIELD = 1, 2, 3, 4, 5
 
-local function slot_field(number)
+function slot_field(number)
   return SLOT .. struct.pack('>I6', number)
 end
 
-local function slot(number)
-  return read(slot_field(number)) or damaged("a newcomer's slot is missing")
+function slot_in(field)
+  local slot = {select(2, pcall(cmsgpack.unpack, read(field)))}
+  return type(slot[FIELD]) == 'string' and slot or damaged("a newcomer's slot is missing")
 end
 
-local function relink(number, which, target)
-  local record = slot(number)
-  local before, after = string.sub(record, 1, 6 * which - 6), string.sub(record, 6 * which + 1)
-  write(slot_field(number), before .. struct.pack('>I6', target) .. after)
+function relink(number, which, target)
+  local field = slot_field(number)
+  local slot = slot_in(field)
+  slot[which] = target - number
+  written[field] = cmsgpack.pack(unpack(slot, AHEAD, FIELD))
 end
 
-local function newcomer_in(number)
-  return entry_with(string.sub(slot(number), ID))
+function newcomer_in(number)
+  return entry_at_field(slot_in(slot_field(number))[FIELD])
 end
 
-local function doorway_of(entry)
-  return entry.index < 0 and rooms()[entry.index % 2 == 1 and QUIET or LOUD]
+function doorway_of(entry)
+  return entry.index < 0 and state[entry.index % 2 == 1 and QUIET or LOUD]
 end
 
-local function add_newcomer(doorway, tenant, entry, born)
+function add_newcomer(doorway, tenant, entry, born)
   local number = doorway.next
-  write(slot_field(number), struct.pack(SLOT_RECORD, doorway.last, number + 2, tenant.newest or 0, 0) .. entry.id)
+  local slot = {doorway.last - number, 2, (tenant.newest or number) - number, 0, entry.field}
+  written[slot_field(number)] = cmsgpack.pack(unpack(slot, AHEAD, FIELD))
   if tenant.newest then
     relink(tenant.newest, YOUNGER, number)
   end
   tenant.oldest, tenant.newest = tenant.oldest or number, number
   doorway.last, doorway.next, doorway.size = number, number + 2, doorway.size + entry.size
-  entry.index, entry.born = -number, born
+  entry.index, entry.born, unsaved[entry] = -number, born, true
 end
 
-local function remove_newcomer(tenant, entry)
+-- Take a slot from among its owner's newcomers, and return the oldest and the newest of the rest.
+function ends_without(number, older, younger, oldest, newest)
+  if oldest == newest then
+    return false, false
+  elseif number ~= oldest and number ~= newest then
+    relink(number + older, YOUNGER, number + younger)
+    relink(number + younger, OLDER, number + older)
+  end
+  return number == oldest and number + younger or oldest, number == newest and number + older or newest
+end
+
+function remove_newcomer(tenant, entry)
   local doorway, number = doorway_of(entry), -entry.index
-  local ahead, behind, older, younger = struct.unpack(SLOT_RECORD, slot(number))
+  local field = slot_field(number)
+  local slot = slot_in(field)
+  local ahead, behind = number + slot[AHEAD], number + slot[BEHIND]
   if number == doorway.first then
     doorway.first = behind
   else
@@ -52,16 +68,7 @@ local function remove_newcomer(tenant, entry)
       relink(behind, AHEAD, ahead)
     end
   end
-  if tenant.oldest == tenant.newest then
-    tenant.oldest, tenant.newest = nil, nil
-  elseif number == tenant.oldest then
-    tenant.oldest = younger
-  elseif number == tenant.newest then
-    tenant.newest = older
-  else
-    relink(older, YOUNGER, younger)
-    relink(younger, OLDER, older)
-  end
+  tenant.oldest, tenant.newest = ends_without(number, slot[OLDER], slot[YOUNGER], tenant.oldest, tenant.newest)
   doorway.size = doorway.size - entry.size
-  write(slot_field(number), false)
+  written[field] = false
 end

@@ -1,32 +1,33 @@
 -- The keys that were evicted lately, as in _policy/ghosts.py. A ghost is a field named after the end of its id,
 -- which holds its batch's name: a number made of its room and that room's evictions when the batch began.
--- needs: layout records marking
 
 local LARGEST_BATCH, REPRIEVE_CHANCE, HASH_LENGTH = 16, 0.25, 8
 
-local function ghosts_of(number)
-  return record_in(GHOSTS .. number) or {
+function ghosts_of(number)
+  local field = GHOSTS .. string.sub('1234', number, number)
+  ghost_records[field] = ghost_records[field] or read(field) and decode_ghosts(read(field)) or {
     evictions = 0, start = 0, finish = 1, filling = '', first = 0, next = 0, listed = 0, returned = 0,
   }
+  return ghost_records[field]
 end
 
-local function has_too_many(ghosts, of_doorway, population)
+function has_too_many(ghosts, of_doorway, population)
   if not of_doorway then
     return 4 * ghosts.listed > population
   end
   local live = ghosts.listed - math.min(ghosts.returned, math.floor(population / 4))
-  return 2 * live > population or (4 * live > population and rooms().ghosts > population)
+  return 2 * live > population or (4 * live > population and state.ghosts > population)
 end
 
-local function push_batch(number, ghosts, batch)
-  write(GHOSTS .. number .. ':' .. ghosts.next, batch)
+function push_batch(number, ghosts, batch)
+  written[GHOSTS .. number .. ':' .. ghosts.next] = batch
   ghosts.next = ghosts.next + 1
 end
 
-local function forget_oldest_batch(number, ghosts)
+function forget_oldest_batch(number, ghosts)
   local field = GHOSTS .. number .. ':' .. ghosts.first
   local batch = read(field) or damaged('a batch of ghosts is missing')
-  write(field, false)
+  written[field] = false
   ghosts.first = ghosts.first + 1
   if number % 2 == 1 and random() < REPRIEVE_CHANCE then -- or no key of a long loop would ever be proven
     return push_batch(number, ghosts, batch)
@@ -37,9 +38,9 @@ local function forget_oldest_batch(number, ghosts)
   end
   read_all(listed)
   for _, ghost in ipairs(listed) do
-    if fields[ghost] == name then
-      write(ghost, false)
-      rooms().ghosts = rooms().ghosts - 1
+    if read(ghost) == name then
+      written[ghost] = false
+      state.ghosts = state.ghosts - 1
     elseif ghosts.returned > 0 then
       ghosts.returned = ghosts.returned - 1
     end
@@ -48,12 +49,11 @@ local function forget_oldest_batch(number, ghosts)
 end
 
 -- Its key has no ghost yet, since the store that brought it in took any.
-local function add_ghost(number, id, population)
+function add_ghost(number, id, population)
   local ghosts, hash = ghosts_of(number), string.sub(id, -HASH_LENGTH)
   local name = struct.pack('>I6', 4 * ghosts.start + number - 1)
-  records[GHOSTS .. number] = ghosts
-  write(GHOST .. hash, name)
-  rooms().ghosts = rooms().ghosts + 1
+  written[GHOST .. hash] = name
+  state.ghosts = state.ghosts + 1
   ghosts.evictions, ghosts.filling = ghosts.evictions + 1, ghosts.filling .. hash
   if ghosts.evictions == ghosts.finish then
     push_batch(number, ghosts, name .. ghosts.filling)
@@ -69,14 +69,14 @@ local function add_ghost(number, id, population)
 end
 
 -- Remove a key's ghost, if it has one. Return its room, and the evictions from there since.
-local function take_ghost(id)
+function take_ghost(id)
   local field = GHOST .. string.sub(id, -HASH_LENGTH)
   if read(field) then
     local name = struct.unpack('>I6', read(field))
     local number = name % 4 + 1
     local ghosts = ghosts_of(number)
-    write(field, false)
-    rooms().ghosts, ghosts.returned = rooms().ghosts - 1, ghosts.returned + 1
+    written[field] = false
+    state.ghosts, ghosts.returned = state.ghosts - 1, ghosts.returned + 1
     return number, ghosts.evictions - math.floor(name / 4)
   end
 end

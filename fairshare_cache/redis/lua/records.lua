@@ -1,54 +1,50 @@
--- Reading and writing the records of the shard, its tenants and its entries.
--- A record is decoded once, changed as a table, and written back when the operation ends.
--- needs: layout
+-- Reading and writing the hash. A record is decoded once, changed as a table, and written when the script ends.
 
-local BATCH = 128
-
-local state -- the shard's settings and totals
-local tenants, entries, records, changed = {}, {}, {}, {}
-
--- Redis serves nobody else while a script runs. Loops count their turns here, and leave
--- what is over to a later script.
-local steps_left = 2 * BATCH
-local function take_step()
-  steps_left = steps_left - 1
-  return steps_left >= 0
-end
+local state -- the shard's settings, totals and rooms
+local found, written = {}, {} -- fields as this script found them, and as it leaves them; false if absent
+local tenants, entries, ghost_records = {}, {}, {}
+local unsaved = {} -- the entries that have changed
+local touched = {} -- the ids that have gained or lost an entry or a lease
 
 -- Say that what is stored is wrong. Only this empties a shard: see transaction.lua.
-local function damaged(cause)
-  error({damage = cause})
+function damaged(cause)
+  error('DAMAGED ' .. cause, 0)
 end
 
-local function read(field)
-  if fields[field] == nil then
-    fields[field] = redis.call('HGET', DATA, field)
+function read(field)
+  local value = written[field]
+  if value == nil then
+    value = found[field]
+    if value == nil then
+      value = redis.call('HGET', DATA, field)
+      found[field] = value
+    end
   end
-  return fields[field]
+  return value
 end
 
 -- One call is far cheaper than one for each.
-local function read_all(wanted)
-  for index, value in ipairs(redis.call('HMGET', DATA, unpack(wanted))) do
-    if fields[wanted[index]] == nil then
-      fields[wanted[index]] = value
+function read_all(wanted)
+  for first = 1, #wanted, 1000 do -- unpack() can return only a few thousand values
+    local values = redis.call('HMGET', DATA, unpack(wanted, first, math.min(first + 999, #wanted)))
+    for index = 1, #values do
+      found[wanted[first + index - 1]] = values[index]
     end
   end
 end
 
--- Writing false deletes the field.
-local function write(field, value)
-  if fields[field] ~= value then
-    fields[field], changed[field] = value, true
+function call_in_slices(command, key, arguments)
+  for first = 1, #arguments, 1000 do
+    redis.call(command, key, unpack(arguments, first, math.min(first + 999, #arguments)))
   end
 end
 
-local function next_serial()
+function next_serial()
   state.serial = state.serial + 1
   return state.serial
 end
 
-local function index_of(items, wanted)
+function index_of(items, wanted)
   for index, item in ipairs(items) do
     if item == wanted then
       return index
@@ -56,135 +52,117 @@ local function index_of(items, wanted)
   end
 end
 
-local function record_in(field)
-  if not records[field] and read(field) then
-    local _, record = pcall(cmsgpack.unpack, fields[field])
-    records[field] = type(record) == 'table' and record or damaged('a record of its rooms cannot be read')
+function load_state()
+  local counts = found.counts
+  if not counts or #counts ~= COUNTS_LENGTH then
+    damaged('its totals cannot be read')
+  elseif redis.call('ZRANGE', INDEX, '0', '0')[1] ~= '' then -- a member that is there from the start
+    damaged('its index is missing')
   end
-  return records[field]
+  state = decode_state(found.shard)
+  state.hits, state.misses, state.leases, state.last_change, state.last_nonce = struct.unpack(COUNTS_FORMAT, counts)
 end
 
-local function rooms()
-  return records.rooms or record_in('rooms') or damaged('its rooms are missing')
-end
-
-local function new_rooms()
-  records.rooms = {
-    {size = 0, target = 0, first = 1, last = 0, next = 1}, {size = 0, target = 0, phase = 0},
-    {size = 0, target = 0, first = 2, last = 0, next = 2}, {size = 0, target = 0, phase = 0},
-    capacity = 0, time = 0, ghosts = 0,
-    loud = {}, candidates = {}, weight = 1, period = 0, left = 32, stored = 0, quiet = 0,
-  }
-  return records.rooms
-end
-
-local function resize_rooms(all)
-  if state.auto and state.capacity ~= all.capacity then
-    for number = 1, 4 do
-      local share = all.capacity > 0 and all[number].target / all.capacity or number % 2 == 1 and 0.1 or 0.4
-      all[number].target = share * state.capacity
-    end
-    all.capacity = state.capacity
+-- Unlike `known_tenant`, this does not have the record written back.
+function read_tenant(name)
+  local field, counts_field = TENANT .. name, TENANT_COUNTS .. name
+  if found[field] == nil then
+    read_all({field, counts_field})
   end
-end
-
-local function decode_tenant(name)
-  local record = read(TENANT .. name)
-  if not record then
+  local counts = read(counts_field)
+  if not (counts or read(field)) then
     return false
+  elseif not counts or #counts ~= TENANT_COUNTS_LENGTH then
+    damaged("a tenant's counts cannot be read")
   end
-  local _, tenant = pcall(cmsgpack.unpack, string.sub(record, struct.size(TENANT_HEAD) + 1))
-  if type(tenant) ~= 'table' then
-    damaged("a tenant's record cannot be read")
-  end
-  tenant.name = name
-  tenant.unmarked, tenant.hits = struct.unpack(TENANT_HEAD, record)
+  local tenant = decode_tenant(read(field))
+  tenant.name, tenant.hits, tenant.misses, tenant.unmarked = name, struct.unpack(TENANT_COUNTS_FORMAT, counts)
   return tenant
 end
 
--- This takes the table apart, so it is the last thing done with it.
-local function encode_tenant(tenant)
-  local head = struct.pack(TENANT_HEAD, tenant.unmarked, tenant.hits)
-  tenant.name, tenant.unmarked, tenant.hits = nil, nil, nil
-  return head .. cmsgpack.pack(tenant)
-end
-
-local function known_tenant(name)
+function known_tenant(name)
   if tenants[name] == nil then
-    tenants[name] = decode_tenant(name)
+    tenants[name] = read_tenant(name)
   end
   return tenants[name]
 end
 
-local function stored_entry(id)
-  if entries[id] == nil then
-    local record = read(ENTRY .. id)
-    entries[id] = false
-    if record then
-      -- The two gaps are fields of layout 1, so that its entries need no rewriting.
-      local _, born, deadline, index, size, _, _, owner, extras = pcall(cmsgpack.unpack, record)
-      if type(owner) ~= 'string' then
-        damaged("an entry's record cannot be read")
-      end
-      entries[id] = {
-        id = id, owner = owner, index = index, size = size, deadline = deadline,
-        born = born, -- of a newcomer, whose index is negative: the time of its store
-        extras = extras, -- only if it has `tags`, or is refreshed: `stored_at` and `paused_until`
-      }
+function entry_in(field)
+  local entry = entries[field]
+  if entry == nil then
+    local ending = string.sub(field, 2)
+    if found[field] == nil then
+      read_all({field, LEASE .. ending})
     end
+    entry = found[field] and decode_entry(found[field])
+    if entry then
+      entry.field, entry.id = field, entry.id_start .. ending
+    end
+    entries[field] = entry
   end
-  return entries[id]
+  return entry
+end
+
+function stored_entry(id)
+  return entry_in(ENTRY .. string.sub(id, ID_ENDING))
 end
 
 -- The next two are for what another record refers to. If the server has it and we do not, that is a bug.
-local function tenant_named(name)
-  return tenants[name] or known_tenant(name) or assert(not fields[TENANT .. name]) and damaged('a tenant is missing')
+function tenant_named(name)
+  return tenants[name] or known_tenant(name) or assert(not found[TENANT .. name]) and damaged('a tenant is missing')
 end
 
-local function entry_with(id)
-  return entries[id] or stored_entry(id) or assert(not fields[ENTRY .. id]) and damaged('an entry is missing')
+function entry_at_field(field)
+  return entry_in(field) or assert(not found[field]) and damaged('an entry is missing')
 end
 
-local function load_state()
-  local _, decoded = pcall(cmsgpack.unpack, read('state'))
-  if type(decoded) ~= 'table' or #(read('tally') or '') ~= struct.size(TALLY) then
-    damaged('its totals cannot be read')
-  elseif redis.call('EXISTS', INDEX) == 0 then
-    damaged('its index is missing')
-  end
-  state = decoded
-  state.hits = struct.unpack(TALLY, read('tally'))
-end
-
-local function write_back()
-  for id, entry in pairs(entries) do
-    local record = entry and cmsgpack.pack(entry.born, entry.deadline, entry.index, entry.size, nil, nil, entry.owner)
-    write(ENTRY .. id, entry and entry.extras and record .. cmsgpack.pack(entry.extras) or record)
-  end
-  for name, tenant in pairs(tenants) do
-    write(TENANT .. name, tenant and encode_tenant(tenant))
-  end
-  for field, record in pairs(records) do
-    write(field, cmsgpack.pack(record))
-  end
-  write('tally', struct.pack(TALLY, state.hits))
-  state.hits = nil
-  write('state', cmsgpack.pack(state))
-
-  local set, deleted = {}, {}
-  for field in pairs(changed) do
-    if fields[field] then
-      local length = #set
-      set[length + 1], set[length + 2] = field, fields[field]
-    else
-      deleted[#deleted + 1] = field
+function write_fields()
+  local set, deleted, length = {}, {}, 0
+  for field, value in pairs(written) do
+    if value ~= found[field] then
+      if value then
+        set[length + 1], set[length + 2], length = field, value, length + 2
+      else
+        deleted[#deleted + 1] = field
+      end
     end
   end
-  -- In slices, because unpack() can return only a few thousand values.
-  for first = 1, #set, 1000 do
-    redis.call('HSET', DATA, unpack(set, first, math.min(first + 999, #set)))
+  call_in_slices('HSET', DATA, set)
+  call_in_slices('HDEL', DATA, deleted)
+end
+
+-- An id is a member of the index while it has an entry or a lease, so a load's store finds it there already.
+function write_members()
+  local joined, left = {}, {}
+  for id in pairs(touched) do
+    local ending = string.sub(id, ID_ENDING)
+    local entry, lease = ENTRY .. ending, LEASE .. ending
+    local is_member = read(entry) or read(lease)
+    if is_member and not (found[entry] or found[lease]) then
+      joined[#joined + 1], joined[#joined + 2] = '0', MEMBERS .. ':' .. id
+    elseif not is_member then
+      left[#left + 1] = MEMBERS .. ':' .. id
+    end
   end
-  for first = 1, #deleted, 1000 do
-    redis.call('HDEL', DATA, unpack(deleted, first, math.min(first + 999, #deleted)))
+  call_in_slices('ZADD', INDEX, joined)
+  call_in_slices('ZREM', INDEX, left)
+end
+
+function write_back()
+  for entry in pairs(unsaved) do
+    written[entry.field] = entries[entry.field] and encode_entry(entries[entry.field])
   end
+  for name, tenant in pairs(tenants) do
+    written[TENANT .. name] = tenant and encode_tenant(tenant)
+    written[TENANT_COUNTS .. name] =
+      tenant and struct.pack(TENANT_COUNTS_FORMAT, tenant.hits, tenant.misses, tenant.unmarked)
+  end
+  for field, ghosts in pairs(ghost_records) do
+    written[field] = encode_ghosts(ghosts)
+  end
+  written.shard = encode_state(state)
+  written.counts =
+    struct.pack(COUNTS_FORMAT, state.hits, state.misses, state.leases, state.last_change, state.last_nonce)
+  write_members()
+  write_fields()
 end

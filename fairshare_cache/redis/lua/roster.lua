@@ -1,29 +1,27 @@
 -- The tenants of a shard, as in _local/roster.py: their comings and goings, their counters.
--- needs: layout records index marking
 
 local DEPARTED_KEPT = 1024
 
--- Counters that are still 0 are left out of the records.
-local function count(tenant, counter, amount)
+function count(tenant, counter, amount)
   tenant[counter] = (tenant[counter] or 0) + amount
   state[counter] = (state[counter] or 0) + amount
 end
 
-local function divide_share()
+function divide_share()
   state.share = math.min(state.default_reserve, math.floor(state.unreserved / math.max(state.holders, 1)))
 end
 
-local function unlist_departed(tenant)
+function unlist_departed(tenant)
   if tenant.departed then
     dequeue(DEPARTED, tenant.departed, tenant.name)
     tenant.departed, state.departed = nil, state.departed - 1
   end
 end
 
-local function forget(tenant)
+function forget(tenant)
   unlist_departed(tenant)
   leave_marking(tenant)
-  for _, names in ipairs({rooms().loud, rooms().candidates}) do
+  for _, names in ipairs({state.loud, state.candidates}) do
     if index_of(names, tenant.name) then
       table.remove(names, index_of(names, tenant.name))
     end
@@ -33,8 +31,8 @@ local function forget(tenant)
 end
 
 -- Keep the history of a tenant that has no entries, until many more have left.
-local function list_departed(tenant)
-  if tenant.fixed or tenant.limit or tenant.departed then
+function list_departed(tenant)
+  if tenant.named or tenant.departed then
     return
   end
   tenant.departed, state.departed = next_serial(), state.departed + 1
@@ -45,17 +43,18 @@ local function list_departed(tenant)
   end
 end
 
-local function enrol(name)
+function enrol(name)
   local tenant = {
     name = name, serial = next_serial(), count = 0, size = 0,
-    side = QUIET, pages = 0, proven = 0, unmarked = 0, phase = 0, clock = 0, drawn_from = 0, barren = 0, hits = 0,
+    side = QUIET, pages = 0, proven = 0, unmarked = 0, phase = 0, clock = 0, drawn_from = 0, stores_since_proof = 0,
+    hits = 0, misses = 0,
   }
   tenants[name] = tenant
   enqueue(ROSTER, tenant.serial, name)
   return tenant
 end
 
-local function find_tenant(name)
+function find_tenant(name)
   if not known_tenant(name) then
     list_departed(enrol(name))
   end
@@ -63,7 +62,7 @@ local function find_tenant(name)
 end
 
 -- Note that a tenant with no entries is about to store one.
-local function arrive(tenant)
+function arrive(tenant)
   unlist_departed(tenant)
   if not tenant.fixed then
     state.holders = state.holders + 1
@@ -73,7 +72,7 @@ local function arrive(tenant)
 end
 
 -- Note that a tenant has lost its last entry.
-local function depart(tenant)
+function depart(tenant)
   unwatch(tenant)
   if not tenant.fixed then
     state.holders = state.holders - 1

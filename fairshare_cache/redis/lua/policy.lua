@@ -1,14 +1,62 @@
--- Making room, as in _policy/policy.py, as far as one script's steps allow.
--- needs: layout records index marking doorway ledger ghosts rooms phases roster entries
+-- What each tenant holds, and making room as far as one script's steps allow, as in _policy/policy.py.
+
+function limit_of(tenant)
+  return tenant.limit or state.default_limit
+end
+
+function protected_of(tenant)
+  return math.min(tenant.size, tenant.fixed or 0)
+end
+
+function charge(tenant, size)
+  if tenant.fixed then
+    state.protected = state.protected + math.min(tenant.size + size, tenant.fixed) - protected_of(tenant)
+  end
+  tenant.size, state.used = tenant.size + size, state.used + size
+end
+
+function prove(tenant, entry)
+  remove_newcomer(tenant, entry)
+  charge_proven(tenant, entry.size)
+  add_proven(tenant, entry)
+end
+
+function is_short(tenant)
+  return tenant.oldest and (tenant.proven < (tenant.fixed or 0) or not state.auto)
+end
+
+-- A tenant has newcomers only while its proven entries cover its reserve. If the steps run out
+-- first, the rest are proven when they reach the end of their doorway.
+function cover_reserve(tenant)
+  while is_short(tenant) and take_step() do
+    prove(tenant, newcomer_in(tenant.oldest))
+  end
+end
+
+-- Account for an entry that has left its room.
+function lose(tenant, entry)
+  tenant.count, state.entries = tenant.count - 1, state.entries - 1
+  charge(tenant, -entry.size)
+  cover_reserve(tenant)
+end
+
+function remove(tenant, entry)
+  if entry.index < 0 then
+    remove_newcomer(tenant, entry)
+  else
+    remove_proven(tenant, entry)
+  end
+  lose(tenant, entry)
+end
 
 local victims = {} -- out of their rooms, but not yet unlinked
 
-local function note_victim(victim)
+function note_victim(victim)
   lose(tenant_named(victim.owner), victim)
   victims[#victims + 1] = victim
 end
 
-local function evict_newcomer(doorway)
+function evict_newcomer(doorway)
   while doorway.size > 0 and take_step() do
     local entry = newcomer_in(doorway.first)
     local tenant = tenant_named(entry.owner)
@@ -21,16 +69,15 @@ local function evict_newcomer(doorway)
 end
 
 -- Take an entry out of its room, for one that is on its way to `doorway` or else to be proven.
-local function choose_victim(requester, doorway)
-  local all = rooms()
+function choose_victim(requester, doorway)
   if not state.auto then -- there are newcomers only just after automatic reserves were turned off
-    return evict_newcomer(all[QUIET]) or evict_newcomer(all[LOUD]) or evict_proven(QUIET, requester)
+    return evict_newcomer(state[QUIET]) or evict_newcomer(state[LOUD]) or evict_proven(QUIET, requester)
   end
   local number = fullest(doorway and requester)
   while number and steps_left > 0 do
     local victim
     if number % 2 == 1 then
-      victim = evict_newcomer(all[number])
+      victim = evict_newcomer(state[number])
     else
       local side = number - PROVEN
       victim = evict_proven(side, not doorway and requester and requester.side == side and requester)
@@ -46,7 +93,7 @@ local function choose_victim(requester, doorway)
   return requester and steps_left > 0 and evict_own(requester) -- all else lies within named reserves
 end
 
-local function largest_of(holders)
+function largest_of(holders)
   local largest
   for _, tenant in ipairs(holders) do
     local larger = not largest or tenant.size > largest.size
@@ -59,7 +106,7 @@ local function largest_of(holders)
 end
 
 -- Make room for an entry larger than all that is unreserved, from the largest of the next holders.
-local function take_from_moving_reserves(requester, ceiling)
+function take_from_moving_reserves(requester, ceiling)
   local own_surplus = requester and requester.size - protected_of(requester) or 0
   if state.used - state.protected == own_surplus then
     return note_victim(evict_own(requester)) -- its own moving reserve is from before the cache shrank
@@ -83,7 +130,7 @@ local function take_from_moving_reserves(requester, ceiling)
 end
 
 -- Each of the next two returns whether it finished.
-local function trim_to_limit(tenant, limit)
+function trim_to_limit(tenant, limit)
   while tenant.size > limit and take_step() do
     if tenant.oldest then
       local victim = newcomer_in(tenant.oldest)
@@ -92,7 +139,7 @@ local function trim_to_limit(tenant, limit)
     else
       if tenant.unmarked == 0 then
         -- A local phase of its own. Its priorities start level with those now being evicted.
-        unmark(tenant, first_of(CLOCKS[tenant.side]) or 0)
+        unmark(tenant, first_of(clocks_of(tenant.side)) or 0)
       end
       note_victim(evict_own(tenant))
     end
@@ -100,7 +147,7 @@ local function trim_to_limit(tenant, limit)
   return tenant.size <= limit
 end
 
-local function make_room(requester, doorway, ceiling)
+function make_room(requester, doorway, ceiling)
   while state.used > ceiling and steps_left > 0 do
     local victim = choose_victim(requester, doorway)
     if victim then
@@ -112,7 +159,7 @@ local function make_room(requester, doorway, ceiling)
   return state.used <= ceiling
 end
 
-local function unlink_victims(requester)
+function unlink_victims(requester)
   local emptied = {}
   for _, victim in ipairs(victims) do
     local owner = tenant_named(victim.owner)

@@ -1,4 +1,0 @@
--- Remove a shard for good, whatever its layout.
--- needs: permission
-
-return {'count', delete_shard()}
