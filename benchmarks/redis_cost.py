@@ -37,7 +37,7 @@ def _plain(server: Server, value: bytes) -> Callable[[object, object], object]:
     return load
 
 
-def _calls(load: Callable[[object, object], object], keys: int | None) -> Callable[[int], None]:
+def calls_to(load: Callable[[object, object], object], keys: int | None) -> Callable[[int], None]:
     """Returns a function that makes so many calls, in a loop over `keys` or each with a new key."""
     numbers = count(0 if keys else 1_000_000)
 
@@ -59,7 +59,7 @@ def _workloads(server: Server, size: Size) -> dict[str, tuple[Callable[[int], No
         ("Miss", None, None),
     ):
         load = cached(server.client(), title, size.entries, size.value, ttl=ttl, timeout=60)
-        workloads[title] = ours, theirs = _calls(load, keys), _calls(plain, keys)
+        workloads[title] = ours, theirs = calls_to(load, keys), calls_to(plain, keys)
         ours(10 * keys if keys else size.entries + size.calls)
         theirs(keys or 1)
         stats = load.cache.stats()
@@ -86,25 +86,34 @@ def processor_time(server: Server) -> str:
     return table(["Call", "Value", "Cache", "Plain keys", "Ratio", "Calls a second"], rows)
 
 
-def memory(server: Server) -> str:
+def memory_for_each(
+    server: Server, load: Callable[[object, object], object], calls: int, entries: int
+) -> float:
     def used() -> int:
         info = server.admin.info("memory")
         return info["used_memory"] - info["mem_clients_normal"]
 
-    def grown(load: Callable[[object, object], object], calls: int) -> int:
-        load("warm", "up")  # connects, and loads the scripts
-        before = used()
-        _calls(load, None)(calls)
-        return used() - before
+    load("warm", "up")  # connects, and loads the scripts
+    before = used()
+    calls_to(load, None)(calls)
+    return (used() - before) / entries
 
+
+def replicated_for_each(server: Server, call: Callable[[int], object], calls: int) -> float:
+    start = server.admin.info("replication")["master_repl_offset"]
+    call(calls)
+    return (server.admin.info("replication")["master_repl_offset"] - start) / calls
+
+
+def memory(server: Server) -> str:
     rows = []
     for size in SMALL, LARGE:
         # Three times over, so that whatever is kept about evicted entries counts too.
         load = cached(server.client(), size.title, size.entries, size.value, timeout=60)
-        ours = grown(load, 3 * size.entries) / (size.entries - 1)
+        ours = memory_for_each(server, load, 3 * size.entries, size.entries - 1)
         assert len(load.cache) == size.entries
         server.admin.flushall()
-        theirs = grown(_plain(server, size.value), size.entries) / size.entries
+        theirs = memory_for_each(server, _plain(server, size.value), size.entries, size.entries)
         server.admin.flushall()
         rows.append([size.title, f"{ours:,.0f} bytes", f"{theirs:,.0f} bytes", f"{ours / theirs:.2f}"])
         if size is SMALL:
@@ -118,11 +127,6 @@ def replication() -> str:
         replica.follow(server)
         for size in SMALL, LARGE:
             for title, pair in _workloads(server, size).items():
-                sent = []
-                for call in pair:
-                    start = server.admin.info("replication")["master_repl_offset"]
-                    call(3 * size.calls)
-                    end = server.admin.info("replication")["master_repl_offset"]
-                    sent.append(f"{(end - start) / (3 * size.calls):,.0f} bytes")
+                sent = [f"{replicated_for_each(server, call, 3 * size.calls):,.0f} bytes" for call in pair]
                 rows.append([title, size.title, *sent])
     return table(["Call", "Value", "Cache", "Plain keys"], rows)

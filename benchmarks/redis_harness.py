@@ -7,25 +7,32 @@ from typing import Any
 
 from harness import verdict
 
-from fairshare_cache import reserved_cache
-from fairshare_cache.redis import RedisReservedCache
+import fairshare_cache.redis
 
 ROOT = Path(__file__).parents[1]
 sys.path.append(str(ROOT))
 
+from tests.redis.released import package_in  # noqa: E402
 from tests.redis.servers import Server, cluster_of  # noqa: E402
 
-__all__ = ["ROOT", "SECRET", "Server", "cached", "cluster_of", "judge", "seconds_used", "table"]
+__all__ = ["ROOT", "SECRET", "Server", "cached", "cluster_of", "judge", "package_in", "seconds_used", "table"]
 
 SECRET = "benchmark"
 
 
 def cached(
-    client: Any, name: str, maxsize: int, value: object, *, ttl: float | None = None, **options: Any
+    client: Any,
+    name: str,
+    maxsize: int,
+    value: object,
+    *,
+    ttl: float | None = None,
+    package: Any = fairshare_cache,
+    **options: Any,
 ) -> Callable[[object, object], object]:
     """A function of a tenant and a key, in a cache of its own."""
-    cache = RedisReservedCache(client, name, maxsize, secret=SECRET, seed=0, **options)
-    return reserved_cache(cache=cache, tenant="org", name="load", ttl=ttl)(lambda org, key: value)
+    cache = package.redis.RedisReservedCache(client, name, maxsize, secret=SECRET, seed=0, **options)
+    return package.reserved_cache(cache=cache, tenant="org", name="load", ttl=ttl)(lambda org, key: value)
 
 
 def seconds_used(server: Server) -> float:
