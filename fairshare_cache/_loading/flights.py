@@ -350,7 +350,10 @@ def _awaited_by(first: Call) -> Iterator[Call]:
     while pending:
         yield (call := pending.pop())
         for sleeper in [sleeper for need in call.needs() for sleeper in _sleepers.get(need, ())]:
-            flights = [ticket.flight for ticket in sleeper.tickets or () if ticket.flight is not None]
+            tickets = sleeper.tickets or ()
+            if any(ticket.news is Advice.TAKE_OVER for ticket in tickets):
+                continue  # it is about to run, and looks for a deadlock itself before it sleeps again
+            flights = [ticket.flight for ticket in tickets if ticket.flight is not None]
             unseen = {run.call for flight in flights for run in flight.runs} - seen
             seen |= unseen
             pending += unseen

@@ -14,7 +14,7 @@ import pytest
 from fairshare_cache import TenantError, reserved_cache
 
 from ..interrupts import Places
-from ..loads import refreshing, waiters
+from ..loads import is_timing_a_takeover, refreshing, use_clock, waiters, wake_waiters
 from ..support import PATIENCE, in_thread, until
 
 
@@ -310,3 +310,28 @@ def test_the_items_of_an_interrupted_batch_are_loaded_in_one_run(frequent_switch
     until(lambda: waiters(load) == len(ids))
     is_joined.set()
     assert (len(call.result(PATIENCE)), runs) == (len(ids), [len(ids)] * 2)
+
+
+def test_two_callers_that_each_take_over_a_part_are_not_taken_for_a_deadlock(
+    clock, monkeypatch, frequent_switches
+):
+    use_clock(monkeypatch, clock)
+    for _ in range(5):
+        runs, ids, done = [], range(1000), threading.Event()
+
+        @reserved_cache(None, batch="ids", takeover_after=1000, ignore=["runs", "done"])
+        def load(ids, runs=runs, done=done):
+            runs.extend(ids)
+            if len(runs) == len(ids):
+                done.wait(PATIENCE)
+            return dict.fromkeys(ids)
+
+        stuck = in_thread(load, ids)
+        until(lambda runs=runs: runs)
+        calls = [in_thread(load, each) for each in (ids, ids[::-1])]
+        until(lambda: waiters(load) == 2000 and is_timing_a_takeover())
+        clock.now += 1000
+        wake_waiters()
+        assert [len(call.result(PATIENCE)) for call in calls] == [len(ids)] * 2
+        done.set()
+        assert len(stuck.result(PATIENCE)) * 2 == len(runs)
