@@ -10,7 +10,7 @@ from ._local import released_names as _released_names  # noqa: F401
 from ._local.cache import ReservedCache
 from ._local.contents import COMPILED
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "COMPILED",
