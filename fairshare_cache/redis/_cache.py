@@ -24,17 +24,19 @@ from cachetools import Cache
 
 from .._core.backend import Entries, Function, Steps
 from .._core.batches import distinct_keys, listed_pairs
+from .._core.keys import settled
 from .._core.lifetimes import Duration, Lifetime, checked_lifetime, seconds_of
 from .._core.mapping import UNSET, K, LiveItems, LiveValues, T, V
 from .._core.shares import Amount
 from .._core.stats import Stats
+from .._core.tenancy import current_tenant, required_tenant
 from .._core.view import ShortKey, TenantView, ViewKeys
 from . import _statistics
 from ._bulk import Bulk
 from ._driver import AsyncDriver, SyncDriver
 from ._functions import RedisEntries, shared_name
 from ._health import HealthReport
-from ._keys import Keys, is_call
+from ._keys import UNKEYABLE, Keys, is_call
 from ._layout import Placement
 from ._leases import Leases
 from ._observer import AsyncRedisObserver, RedisObserver, dropping
@@ -155,8 +157,18 @@ class _CacheBase(Generic[K, V]):
         return self._keys.owner(key)
 
     def _opening(self, **settings: Any) -> Steps[None]:
-        yield from self._server.open({name: value for name, value in settings.items() if value is not UNSET})
+        changes = {name: value for name, value in settings.items() if value is not UNSET}
+        yield from self._server.open((lambda given: given | changes) if changes else None, thorough=True)
         yield from self._server.settle()
+
+    def _configuring_tenant(
+        self, tenant: Hashable, reserve: Amount | None, limit: Amount | None
+    ) -> Steps[None]:
+        if isinstance(tenant, ContextVar):
+            tenant = current_tenant(tenant)
+        tenant = required_tenant(settled(tenant), "the first argument of configure_tenant")
+        if self._keys.tenant(tenant) is not UNKEYABLE:  # which holds nothing, as a warning has said
+            yield from self._server.configure_tenant(tenant, reserve, limit)
 
 
 class _ViewBase(ViewKeys):
@@ -333,6 +345,16 @@ class RedisReservedCache(_CacheBase[K, V], Cache[K, V], Generic[K, V]):
                 default_limit=default_limit,
             )
         )
+
+    def configure_tenant(
+        self,
+        tenant: Hashable | ContextVar[Any],
+        *,
+        reserve: Amount | None = UNSET,
+        limit: Amount | None = UNSET,
+    ) -> None:
+        """Change one tenant's amounts for every process. One that is left out stays, and None removes one."""
+        self._driver.run(self._configuring_tenant(tenant, reserve, limit))
 
     def expire(self) -> list[tuple[K, V]]:
         """Drop the expired entries now, and return them as `(key, value)` pairs."""
@@ -566,6 +588,16 @@ class AsyncRedisReservedCache(_CacheBase[K, V], _AsyncMapping[K, V], Generic[K, 
                 default_limit=default_limit,
             )
         )
+
+    async def configure_tenant(
+        self,
+        tenant: Hashable | ContextVar[Any],
+        *,
+        reserve: Amount | None = UNSET,
+        limit: Amount | None = UNSET,
+    ) -> None:
+        """Change one tenant's amounts for every process. One that is left out stays, and None removes one."""
+        await self._driver.run_async(self._configuring_tenant(tenant, reserve, limit))
 
     async def expire(self) -> list[tuple[K, V]]:
         """Drop the expired entries now, and return them as `(key, value)` pairs."""

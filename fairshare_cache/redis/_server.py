@@ -5,18 +5,33 @@ import random
 import struct
 import weakref
 from collections import Counter, deque
+from collections.abc import Callable, Hashable, Iterator
+from contextlib import contextmanager
 from time import monotonic
-from typing import Any, Final, NamedTuple
+from typing import Any, Final, NamedTuple, TypeAlias
 
 import redis
 
 from .._core.backend import Steps
 from .._core.process import after_fork
-from .._core.shares import Shares
+from .._core.shares import Amount, Shares
+from ._encoding import decode, encode
 from ._health import Health
 from ._layout import MOST_BYTES, MOST_KEYS, Address, LayoutError, Placement
 from ._scripts import request
-from ._settings import Opening, Settings, as_deployed, checked_shares, fingerprint, shard_arguments
+from ._settings import (
+    Amendment,
+    Opening,
+    Settings,
+    Standing,
+    as_deployed,
+    checked_shares,
+    fingerprint,
+    shard_arguments,
+    with_tenant,
+)
+
+Change: TypeAlias = Callable[[dict[str, Any]], dict[str, Any]]  # of the settings as given
 
 SECONDS_KEPT: Final = 600  # of a receipt, as in receipts.lua
 _MOST_REOPENINGS: Final = 4
@@ -43,6 +58,8 @@ class _Shard(NamedTuple):
     revision: int  # 0 if it is empty
     is_set_up: bool
     time: int  # the server's, in milliseconds
+    origin: int  # as in `Settings`
+    amendment: bytes  # the one that made this revision, if any
 
 
 class LateHits(deque[Address]):
@@ -74,9 +91,9 @@ class Server:
         self.shards = range(layout.shards)
         self.health = health
         self.late_hits = [LateHits() for _ in self.shards]
-        self._deployed = as_deployed(shares)
+        self._own, deployed = shares, as_deployed(shares)
         # The latest that this process has seen. With them it sets up a server that comes back empty.
-        self.settings = Settings(0, Opening(fingerprint(self._deployed), 0), self._deployed, shares)
+        self.settings = Settings(0, Opening(fingerprint(deployed), 0), deployed, shares, 0)
         self._created = monotonic()
         self._random = _unseeded if seed is None else random.Random(seed)
         self._checked_memory_policy = False
@@ -157,22 +174,29 @@ class Server:
         yield from self.report_hits(shard)
         return (yield from self.finish("stats", shard, *subject))
 
-    def open(self, changes: dict[str, Any] | None = None) -> Steps[Shares]:
-        """Bring every shard to the latest settings, with any `changes`, and return them.
+    def open(self, change: Change | None = None, *, thorough: bool = False) -> Steps[Shares]:
+        """Bring every shard to the latest settings, with any `change`, and return them.
 
-        All shards are checked before any is changed. Shard 0 decides between rivals.
+        All shards are checked before any is changed. Shard 0 decides between rivals. Reading every
+        tenant's amounts is slow, so unless this is `thorough`, those returned may lack amendments.
         """
         while True:
             shards, asked = [], monotonic()
             for shard in self.shards:
                 shards.append((yield from self._describe(shard)))
-            newest, latest = shards.index(max(shards)), self.settings
-            if shards[newest].revision > latest.revision:
-                stored = yield request("settings", self.layout, newest)
-                if int(stored[0]) != shards[newest].revision:
+            newest, latest = max(shards), self.settings
+            if (yield from self._spread_amendment(newest, shards)):
+                continue
+            if newest.revision > latest.revision:
+                in_step = all(each.revision == newest.revision and each.is_set_up for each in shards)
+                if in_step and shards[0].origin == latest.origin and not (change or thorough):
+                    return latest.shares
+                stored = yield request("settings", self.layout, shards.index(newest))
+                if int(stored[0]) != newest.revision:
                     continue
-                latest = self._read_settings(shards[newest].revision, *stored[1:])
-            settings = self._next_settings(latest, shards[0].time, asked, changes)
+                with self._reading():
+                    latest = Settings.from_stored(newest.revision, shards[0].origin, *stored[1:])
+            settings = self._next_settings(latest, shards[0].time, asked, change)
             for shard, found in enumerate(shards):
                 if found.revision < settings.revision or not found.is_set_up:
                     if not (yield from self._configure(shard, settings, found.revision)):
@@ -182,25 +206,55 @@ class Server:
                     self.settings = settings
                 return settings.shares
 
+    def configure_tenant(self, tenant: Hashable, reserve: Amount | None, limit: Amount | None) -> Steps[None]:
+        """Check the change against one revision. It is made once shard 0, still at that one, takes it."""
+        while True:
+            yield from self.open()
+            standings = []
+            for shard in self.shards:
+                standings.append(Standing(*(yield from self.call("standing", shard, encode(tenant)))[1:]))
+            if any(each.revision != standings[0].revision for each in standings):
+                continue
+            amendment = Amendment.checked(tenant, reserve, limit, standings)
+            if amendment is None:
+                yield from self.open(lambda given: with_tenant(given, tenant, reserve, limit))
+                break
+            if (yield from self._amend(0, amendment)):
+                for shard in self.shards[1:]:
+                    if not (yield from self._amend(shard, amendment)):
+                        yield from self.open()
+                break
+        yield from self.settle()
+
     def settle(self) -> Steps[None]:
         for shard in self.shards:
             yield from self.finish("settle", shard)
 
-    def _next_settings(
-        self, latest: Settings, now: int, asked: float, changes: dict[str, Any] | None
-    ) -> Settings:
+    def _next_settings(self, latest: Settings, now: int, asked: float, change: Change | None) -> Settings:
         known, settings = self.settings, latest
         # Revisions follow the clock, so that they still rise after a server has lost its own.
-        next_revision = max(latest.revision + 1, known.revision + 1, now)
+        revision = max(latest.revision + 1, known.revision + 1, now)
         if not latest.deployed:
-            settings = latest.migrated(next_revision, self._deployed)
+            settings = latest.migrated(revision, self._own)
         if not known.revision and (not latest.revision or self._supersedes(latest.opening, now, asked)):
             opening = Opening(known.opening.fingerprint, now - self._age(monotonic()))
-            settings = Settings(next_revision, opening, known.deployed, known.shares)
-        if changes:
-            shares = checked_shares(settings.shares.given | changes, self.layout.shards)
-            settings = Settings(next_revision, settings.opening, settings.deployed, shares)
+            shares = self._deployed_over(settings) if latest.revision else self._own
+            settings = Settings(revision, opening, known.deployed, shares, revision)
+        if change:
+            shares = checked_shares(change(settings.shares.given), self.layout.shards)
+            settings = Settings(revision, settings.opening, settings.deployed, shares, revision)
         return settings
+
+    def _deployed_over(self, settings: Settings) -> Shares:
+        try:
+            return settings.after_deploy(self._own, self.layout.shards)
+        except ValueError as error:
+            message = (
+                "The cache %r now has only this deploy's settings. What configure and configure_tenant "
+                "had set could not be kept, so call them again: %s"
+            )
+            self.health.warn("deploy", message, str(error))
+            return self._own
 
     def _supersedes(self, last: Opening, now: int, asked: float) -> bool:
         """A cache counts as opened when it was created, or an old worker's first use would undo a deploy."""
@@ -210,9 +264,10 @@ class Server:
     def _age(self, moment: float) -> int:
         return int((moment - self._created) * 1000)
 
-    def _read_settings(self, revision: int, *stored: Any) -> Settings:
+    @contextmanager
+    def _reading(self) -> Iterator[None]:
         try:
-            return Settings.from_stored(revision, *stored)
+            yield
         except (TypeError, ValueError) as error:
             raise LayoutError(
                 f"the stored settings of the cache {self.layout.name!r} cannot be read. "
@@ -221,7 +276,8 @@ class Server:
 
     def _describe(self, shard: int) -> Steps[_Shard]:
         topic = b"" if self._checked_memory_policy else b"policy"
-        label, revision, is_set_up, time, policy = yield request("describe", self.layout, shard, topic)
+        reply = yield request("describe", self.layout, shard, topic)
+        label, revision, is_set_up, time, policy, origin, amendment = reply
         if migration := self.layout.migration_for(label):
             yield from self._migrate(migration, shard)
             return (yield from self._describe(shard))
@@ -232,7 +288,7 @@ class Server:
             )
             self.health.warn("policy", message, policy.decode(), harm)
         self._checked_memory_policy |= shard == self.shards[-1]
-        return _Shard(int(revision), bool(is_set_up), time)
+        return _Shard(int(revision), bool(is_set_up), time, int(origin), amendment)
 
     def _migrate(self, script: str, shard: int) -> Steps[None]:
         reply = [b"again"]
@@ -243,7 +299,7 @@ class Server:
     def _configure(self, shard: int, settings: Settings, found: int) -> Steps[bool]:
         """Return False if another process came first, or the shard was damaged."""
         expected = b"%d" % found if shard == 0 else b""
-        parts = shard_arguments(settings.shares, shard, self.layout.shards)
+        parts = shard_arguments(settings.shares, shard, self.layout.shards, settings.starts)
         arguments = expected, settings.stored(), settings.deployed, *parts
         reply = yield request(
             "configure", self.layout, shard, *arguments, header=self._header(settings.revision)
@@ -252,6 +308,31 @@ class Server:
         if reply[0] == b"damaged" and not found:
             raise self._unusable(shard, reply)
         return reply[0] not in (b"conflict", b"damaged")
+
+    def _amend(self, shard: int, amendment: Amendment) -> Steps[bool]:
+        """Return False if the shard is not at the revision before it."""
+        arguments, reply = amendment.arguments(shard, self.layout.shards), [b"again"]
+        while reply[0] == b"again":
+            reply = yield request(
+                "amend", self.layout, shard, *arguments, header=self._header(amendment.previous)
+            )
+        self._note_damage(reply)
+        return reply[0] == b"done"
+
+    def _spread_amendment(self, newest: _Shard, shards: list[_Shard]) -> Steps[bool]:
+        """Finish a call that is under way or was cut short. Return whether any shard was waiting for it."""
+        if not newest.amendment:
+            return False
+        with self._reading():
+            amendment = Amendment(*decode(newest.amendment))
+        behind = [
+            shard
+            for shard, each in enumerate(shards)
+            if each.is_set_up and each.revision == amendment.previous
+        ]
+        for shard in behind:
+            yield from self._amend(shard, amendment)
+        return bool(behind)
 
     def _unusable(self, shard: int, reply: list[bytes]) -> redis.ResponseError:
         cause = b": ".join(reply).decode(errors="replace")

@@ -12,12 +12,15 @@ from ..contract import (
     LifetimesContract,
     LimitsAndSizesContract,
     MappingContract,
+    OneTenantContract,
     TagsContract,
 )
 from .tools import SECRET, Blocking
 
 
-class Contracts(MappingContract, LimitsAndSizesContract, TagsContract, AtomicContract, BatchesContract):
+class Contracts(
+    MappingContract, LimitsAndSizesContract, OneTenantContract, TagsContract, AtomicContract, BatchesContract
+):
     @pytest.fixture
     def timed(self, make, advance):
         return make(10, ttl=100), advance

@@ -4,7 +4,7 @@ import random
 
 import pytest
 
-from fairshare_cache import NoRoomError, ReservedCache
+from fairshare_cache import ReservedCache
 from fairshare_cache._policy.records import Tenant
 from fairshare_cache.redis._encoding import decode
 
@@ -89,7 +89,7 @@ class SharedDraws:
 def outcome(operation, cache):
     try:
         return operation(cache)
-    except (NoRoomError, KeyError) as error:
+    except (ValueError, KeyError) as error:
         return type(error)
 
 
@@ -145,6 +145,9 @@ def test_with_the_same_draws_they_evict_the_same_entries(make, server, advance, 
             clock.now += 1
             advance(1)
             both(lambda cache: cache.expire())
+        elif chance < 0.06 and step > 1000:
+            change = {"reserve": rng.choice([None, 0, "10%", "20%"]), "limit": rng.choice([None, "50%"])}
+            both(lambda cache, tenant=tenant, change=change: cache.configure_tenant(tenant, **change))
         elif both(lambda cache, key=key: cache[key]) is KeyError:
             store(key)
         if step % 50 == 49:

@@ -87,6 +87,19 @@ def test_everything_is_kept_though_a_worker_is_killed_after_each_step(
     assert (deployed["maxsize"], deployed["limits"]) == (80, {("b", 30)})
 
 
+@pytest.mark.parametrize("layout", [1, 2])
+def test_an_upgrade_that_changes_maxsize_keeps_what_configure_set(make, make_old, caplog, layout):
+    make_old(layout, 80, **SETTINGS).configure(reserves={"c": 30})
+    cache = make(200, **SETTINGS)
+    assert (cache.maxsize, cache.tenant_stats()["c"].reserve, caplog.messages) == (200, 30, [])
+
+
+def test_an_upgrade_that_cannot_tell_what_it_changes_applies_whole_and_warns(make, make_old, caplog):
+    make_old(2, 80).configure(maxsize=90, reserves={"c": 30})
+    cache = make(200)
+    assert (cache.maxsize, cache.tenant_stats()) == (200, {}) and "earlier release" in caplog.text
+
+
 def test_the_policy_goes_on_as_if_nothing_had_happened(make, make_old, server):
     """Marks, newcomers and ghosts are all kept, so with the same draws it evicts what the old one does."""
     stays, moves = (make_old(2, 60, name, seed=0) for name in ("stays", "test"))

@@ -91,6 +91,19 @@ def test_a_node_that_loses_all_gets_the_settings_from_the_others(cluster, on_clu
     assert worker.stats().limit == 90 and 0 < len(worker) < 30
 
 
+def test_one_tenants_amounts_reach_every_node_and_outlive_a_deploy_and_a_lost_node(cluster, on_cluster):
+    worker = on_cluster(300, shards=6)
+    fill(worker, "a", 100)
+    worker.configure_tenant("a", reserve="5%", limit=40)
+    assert held(worker, "a") <= 40
+    with pytest.raises(ValueError, match="does not fit"):
+        worker.configure_tenant("b", reserve=286)
+    cluster[0].admin.flushall()
+    on_cluster(400, shards=6).open()
+    stats = worker.for_tenant("a").stats()
+    assert (stats.reserve, stats.limit) == (20, 40)
+
+
 def test_a_timeout_that_cannot_be_kept_is_refused(on_cluster):
     with pytest.raises(TypeError, match="socket_timeout"):
         on_cluster(10, timeout=1)

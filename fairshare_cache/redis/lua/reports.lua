@@ -123,5 +123,6 @@ function script.describe()
   return {
     label, is_ours and read('revision') or '0', is_ours and read('shard') and 1 or 0, math.floor(now() * 1000),
     ARGV[3] == 'policy' and memory_policy() or '',
+    is_ours and origin() or '0', is_ours and read('amendment') or '',
   }
 end

@@ -51,7 +51,7 @@ function assign(tenant, fixed, limit, amounts)
   end
 end
 
--- Each of the next three returns whether it finished.
+-- Each of the next four returns whether it finished.
 function refit(tenant)
   cover_reserve(tenant)
   if not (take_step() and trim_to_limit(tenant, limit_of(tenant))) or is_short(tenant) then
@@ -59,6 +59,15 @@ function refit(tenant)
   end
   unwatch(tenant)
   reconsider(tenant)
+  return true
+end
+
+function refit_amended()
+  local tenant = read('refitting') and known_tenant(read('refitting'))
+  if tenant and not refit(tenant) then
+    return false
+  end
+  written.refitting = false
   return true
 end
 
@@ -74,7 +83,7 @@ function refit_tenants()
 end
 
 function settle()
-  local settled = expire_until() and refit_tenants() and make_room(nil, nil, state.capacity)
+  local settled = expire_until() and refit_amended() and refit_tenants() and make_room(nil, nil, state.capacity)
   unlink_victims(nil)
   state.unsettled = not settled
   return settled
@@ -134,6 +143,7 @@ function script.configure()
       set_up()
     end
     written.revision, written.settings, written.deployed = string.format('%.0f', revision), settings, deployed
+    written.origin, written.amendment = false, false
     state.capacity, state.default_limit, state.default_reserve = capacity, default_limit, default_reserve or 0
     assign_named(9)
     state.unreserved = capacity - state.reserved
@@ -148,6 +158,45 @@ function script.configure()
       settle()
     end
     write_back()
+    return {'done'}
+  end)
+end
+
+-- The revision at which all the settings were last written.
+function origin()
+  return read('origin') or read('revision') or '0'
+end
+
+-- Say what a worker needs to check a change to one tenant's amounts: see `Standing` in _settings.py.
+function script.standing()
+  return run(function()
+    local tenant = read_tenant(ARGV[3]) or {}
+    return {
+      'standing', tonumber(found.revision), tonumber(origin()), math.floor(now() * 1000),
+      read('settings') or damaged('its settings are missing'),
+      tenant.named and select(2, name_and_amounts(tenant.named)) or '', state.reserved - (tenant.fixed or 0),
+    }
+  end)
+end
+
+-- Change one tenant's amounts, if the shard is at the header's revision. No other tenant is visited.
+function script.amend()
+  local next_revision, its_origin, amendment, name, fixed, limit, amounts = unpack(ARGV, 3)
+  return run(function()
+    if tonumber(found.revision) ~= revision then
+      return {read('amendment') == amendment and 'done' or 'conflict'}
+    elseif read('refitting') and not settle() then
+      return {'again'}
+    end
+    written.revision, written.origin, written.amendment = next_revision, its_origin, amendment
+    if amounts ~= '' or known_tenant(name) then
+      assign(known_tenant(name) or enrol(name), tonumber(fixed), tonumber(limit), amounts ~= '' and amounts)
+      state.unreserved = state.capacity - state.reserved
+      divide_share()
+      state.share_fell = state.default_reserve > 0 or nil
+      written.refitting = name
+      settle()
+    end
     return {'done'}
   end)
 end
