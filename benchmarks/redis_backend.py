@@ -37,6 +37,7 @@ PARTS = {
     "Django": lambda server, requests: redis_django.run(server),
     "Cluster": lambda server, requests: redis_cluster.run(requests[:24_000], MAXSIZE),
     "Growth": lambda server, requests: redis_growth.run(server),
+    "Changing one tenant": lambda server, requests: redis_growth.configure_tenant(server),
     "The same policy": lambda server, requests: redis_fairness.compare_misses(server, requests, MAXSIZE),
     "Floods": lambda server, requests: redis_fairness.compare_floods(requests[:3_000], 300),
 }

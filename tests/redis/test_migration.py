@@ -97,7 +97,10 @@ def test_an_upgrade_that_changes_maxsize_keeps_what_configure_set(make, make_old
 def test_an_upgrade_that_cannot_tell_what_it_changes_applies_whole_and_warns(make, make_old, caplog):
     make_old(2, 80).configure(maxsize=90, reserves={"c": 30})
     cache = make(200)
-    assert (cache.maxsize, cache.tenant_stats()) == (200, {}) and "earlier release" in caplog.text
+    assert (cache.maxsize, cache.for_tenant("c").stats().reserve) == (
+        200,
+        0,
+    ) and "earlier release" in caplog.text
 
 
 def test_the_policy_goes_on_as_if_nothing_had_happened(make, make_old, server):

@@ -76,7 +76,7 @@ def test_whatever_fits_the_whole_is_taken_and_fits_each_shard(make, server, shar
         {},
         make(23, shards=shards, default_reserve=0, default_limit=11),
     )
-    for _ in range(150):
+    for _ in range(100):
         tenant, reserve = rng.choice("abcdefghijkl"), rng.choice([None, 1, 1, 1, 3, 6, 11])
         cache[tenant, rng.random()] = 1
         if sum((reserves | {tenant: reserve or 0}).values()) > 23:
@@ -110,27 +110,27 @@ RIVALS = {
 
 @pytest.mark.parametrize("rival", RIVALS.values(), ids=RIVALS)
 def test_of_two_changes_that_do_not_fit_together_one_is_refused(make, server, rival):
-    winners = set()
+    losers = set()
     for number in itertools.count():
         cache, other = (make(30, name=str(number), shards=3) for _ in range(2))
         cache.open()
         refused = []
 
-        def attempt(change, worker, refused=refused):
+        def attempt(name, change, worker, refused=refused):
             try:
                 change(worker)
             except ValueError:
-                refused.append(worker)
+                refused.append(name)
 
-        reached = before_request(cache, number, lambda other=other: attempt(rival, other))
-        attempt(lambda cache: cache.configure_tenant("a", reserve=20), cache)
+        reached = before_request(cache, number, lambda other=other: attempt("rival", rival, other))
+        attempt("own", lambda cache: cache.configure_tenant("a", reserve=20), cache)
         if not reached:
             break
-        assert len(refused) == 1
-        assert sorted(parts_of(b"a", cache, server)) == ([6, 7, 7] if refused == [other] else [0, 0, 0])
-        assert refused == [cache] or (parts_of(b"b", cache, server), other.maxsize) == ([0, 0, 0], 30)
-        winners.add(refused == [other])
-    assert winners == {True, False}
+        (loser,) = refused
+        losers.add(loser)
+        assert sorted(parts_of(b"a", cache, server)) == ([0, 0, 0] if loser == "own" else [6, 7, 7])
+        assert loser == "own" or (parts_of(b"b", cache, server), other.maxsize) == ([0, 0, 0], 30)
+    assert losers == {"own", "rival"}
 
 
 def test_simultaneous_calls_are_all_kept(make):

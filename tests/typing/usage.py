@@ -17,6 +17,7 @@ from fairshare_cache import (
     Stats,
     reserved_cache,
 )
+from fairshare_cache.redis import AsyncRedisReservedCache, RedisReservedCache
 
 org: ContextVar[str] = ContextVar("org")
 cache = ReservedCache[tuple[str, int], bytes](100, len, reserves={"acme": 10, "globex": "5%"})
@@ -147,6 +148,15 @@ async def use_slots() -> int:
             return reserved_cache(max_loads=3)(bare).cache_info().hits
     except BusyError as error:
         return hash(error.tenant)
+
+
+async def change_plan(
+    shared: RedisReservedCache[str, int], awaited: AsyncRedisReservedCache[str, int]
+) -> None:
+    shared.configure_tenant(org, reserve="5%", limit=None)
+    await awaited.configure_tenant("acme", limit=10)
+    shared.configure_tenant("acme", 10)  # type: ignore
+    await awaited.configure_tenant("acme", reserve=[10])  # type: ignore
 
 
 async def misuse(service: Service) -> None:
