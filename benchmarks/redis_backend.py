@@ -13,6 +13,7 @@ from pathlib import Path
 
 import redis
 import redis_cluster
+import redis_copies
 import redis_cost
 import redis_django
 import redis_fairness
@@ -33,6 +34,7 @@ PARTS = {
     "Memory": lambda server, requests: redis_cost.memory(server),
     "Replication": lambda server, requests: redis_cost.replication(),
     "Latency": lambda server, requests: redis_speed.run(server, requests[:15_000], MAXSIZE),
+    "Local hits": lambda server, requests: redis_copies.hits(server),
     "Behind a flood": lambda server, requests: redis_queue.run(server),
     "Django": lambda server, requests: redis_django.run(server),
     "Cluster": lambda server, requests: redis_cluster.run(requests[:24_000], MAXSIZE),
@@ -40,6 +42,7 @@ PARTS = {
     "Changing one tenant": lambda server, requests: redis_growth.configure_tenant(server),
     "The same policy": lambda server, requests: redis_fairness.compare_misses(server, requests, MAXSIZE),
     "Floods": lambda server, requests: redis_fairness.compare_floods(requests[:3_000], 300),
+    "Misses with local copies": lambda server, requests: redis_copies.misses(server, requests, MAXSIZE),
 }
 
 

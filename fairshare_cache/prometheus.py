@@ -75,6 +75,7 @@ _HEALTH: dict[str, tuple[type[CounterMetricFamily | GaugeMetricFamily], str]] = 
     "up": (GaugeMetricFamily, "Whether the cache's server answered."),
     "errors": (CounterMetricFamily, "This process's requests that failed or were refused."),
     "uncached_calls": (CounterMetricFamily, "This process's calls that ran uncached because of errors."),
+    "local_hits": (CounterMetricFamily, "This process's hits that were served from local copies."),
 }
 _MAX_LABEL_LENGTH = 128
 _LIFETIME_LABELS_PER_PLACE = 10

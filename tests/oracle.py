@@ -2,6 +2,8 @@
 
 The rule: a call gets only its own key's value, and if it starts after an invalidation has returned, none that
 was read before that. Each worker's choices are seeded, though their interleaving is not.
+
+With local copies, other processes are held to that only once the clock, which the writers move, has gone on.
 """
 
 import contextlib
@@ -27,7 +29,8 @@ processes = multiprocessing.get_context("spawn")
 class Database:
     """Each row's version, and the latest whose invalidation has returned. Processes share it."""
 
-    def __init__(self):
+    def __init__(self, staleness=0):
+        self.staleness, self.now = staleness, processes.RawValue("d")
         self.written, self.invalidated = (processes.RawArray("q", len(ROWS)) for _ in range(2))
         self.lock = processes.Lock()
 
@@ -38,6 +41,7 @@ class Service:
     def __init__(self, database, cache, options):
         self.database, self.cache = database, cache
         self._fails = itertools.cycle([False] * 9 + [True])
+        self._invalidated, self._writes = [0] * len(ROWS), itertools.count(1)  # by this process
 
         def cached(function, **more):
             tags = more | {"tags": lambda key: [f"{function.__name__}:{key}"]}
@@ -90,11 +94,16 @@ class Service:
             else:
                 self.cache.for_tenant(org).clear()
         with database.lock:
-            database.invalidated[row] = max(database.invalidated[row], version)
+            self._invalidated[row] = max(self._invalidated[row], version)
+            if not database.staleness or next(self._writes) % 3 == 0:
+                database.now.value += database.staleness
+                for row, version in enumerate(self._invalidated):
+                    database.invalidated[row] = max(database.invalidated[row], version)
 
     @contextlib.contextmanager
     def checked(self, name, org, key, seen):
-        oldest, results = self.database.invalidated[ROWS.index((org, key))], []
+        row = ROWS.index((org, key))
+        oldest, results = max(self.database.invalidated[row], self._invalidated[row]), []
         try:
             yield results.append
         except LookupError as error:
@@ -107,7 +116,7 @@ class Service:
     def requests(self, rng, count):
         for _ in range(count):
             org, key = rng.choice(ROWS)
-            if rng.random() < 0.1:
+            if rng.random() < (0.03 if self.database.staleness else 0.1):  # or few copies would last
                 self.write(rng, org, key)
             yield org, key
 
@@ -165,15 +174,15 @@ class Service:
 
 def _worker(database, open_cache, rounds, seed, barrier, results):
     for options, count in rounds:
-        service = Service(database, open_cache(), options)
+        service = Service(database, open_cache(database), options)
         barrier.wait(PATIENCE)
         results.put(service.run(seed, count))
         barrier.wait(4 * PATIENCE)
 
 
-def in_processes(open_cache, rounds, workers=2):
+def in_processes(open_cache, rounds, workers=2, staleness=0):
     """Yield what the workers saw in each round, which is a pair of the decorator's options and a count."""
-    shared = Database(), open_cache, rounds
+    shared = Database(staleness), open_cache, rounds
     barrier, results = processes.Barrier(workers), processes.Queue()
     started = [
         processes.Process(target=_worker, args=(*shared, each, barrier, results)) for each in range(workers)

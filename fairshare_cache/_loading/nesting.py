@@ -21,11 +21,12 @@ class Call:
     """A call that the wrapper could not answer by itself."""
 
     __slots__ = (
-        *("arguments", "in_background", "loop", "marker", "outer", "queued"),
+        *("arguments", "first_read", "in_background", "loop", "marker", "outer", "queued"),
         *("request", "running", "signal", "steps", "thread", "tickets", "unanswered"),
     )
 
     unanswered: int  # set along with `signal`: how many of its keys have yet to make progress
+    first_read: tuple[Any, int]  # of a local copy, in the run with that `marker`. Only Redis sets it
 
     def __init__(self, loop: Any) -> None:
         self.set_up(loop)

@@ -115,11 +115,13 @@ def _rivals(alias: str, mine: Configuration) -> Iterator[str]:
                 theirs = read(entry.get("LOCATION", ""), entry.get("OPTIONS", {}))
             except (TypeError, ValueError):
                 continue  # its own back end reports that
-            if (theirs.server, theirs.name) == (
-                mine.server,
-                mine.name,
-            ) and theirs.arguments != mine.arguments:
+            if (theirs.server, theirs.name) == (mine.server, mine.name) and _common(theirs) != _common(mine):
                 yield other
+
+
+def _common(configuration: Configuration) -> dict[str, Any]:
+    """The arguments on which all that share a cache must agree."""
+    return configuration.arguments | {"local_maxsize": None, "max_staleness": None}
 
 
 def _outermost_users(alias: str) -> Iterator[str]:

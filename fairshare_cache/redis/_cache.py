@@ -27,12 +27,13 @@ from .._core.batches import distinct_keys, listed_pairs
 from .._core.keys import settled
 from .._core.lifetimes import Duration, Lifetime, checked_lifetime, seconds_of
 from .._core.mapping import UNSET, K, LiveItems, LiveValues, T, V
-from .._core.shares import Amount
+from .._core.shares import Amount, exact_number
 from .._core.stats import Stats
 from .._core.tenancy import current_tenant, required_tenant
 from .._core.view import ShortKey, TenantView, ViewKeys
 from . import _statistics
 from ._bulk import Bulk
+from ._copies import Copies, CopyingEntries, CopyingTable
 from ._driver import AsyncDriver, SyncDriver
 from ._functions import RedisEntries, shared_name
 from ._health import HealthReport
@@ -73,6 +74,8 @@ class _CacheBase(Generic[K, V]):
         lease: Duration = 10.0,
         timeout: Duration | None = UNSET,
         fail_fast: bool = False,
+        local_maxsize: float = 0,
+        max_staleness: Duration = 0.1,
         timer: None = None,
         on_remove: None = None,
         rounding: Literal["fast"] = "fast",
@@ -91,6 +94,8 @@ class _CacheBase(Generic[K, V]):
             lease: How long other processes wait for the load of a worker that has died.
             timeout: How long to wait for each reply, by default a second. None leaves it to the client.
             fail_fast: While the server is known to be down, lookups and stores raise without trying it.
+            local_maxsize: How much this process may keep copies of, in the units of `maxsize`.
+            max_staleness: How long a copy may be served after another process has changed its entry.
 
         The other options are `ReservedCache`'s, except that `timer`, `on_remove` and
         `rounding="exact"` are refused.
@@ -115,13 +120,17 @@ class _CacheBase(Generic[K, V]):
         shares = checked_shares(given, shards)
         sealer = Sealer(name, secret, codec)
         lease_seconds = _positive_seconds(lease, "lease")
+        local_room, staleness = _checked_copying(local_maxsize, max_staleness)
         self._driver: SyncDriver | AsyncDriver = self._new_driver(client, name, timeout)
         self._server = Server(layout, shares, self._driver.health, seed)
         self._functions: weakref.WeakValueDictionary[str, Any] = weakref.WeakValueDictionary()
         self._fail_fast = fail_fast
         self._tenant_of = tenant_of
         self._keys = Keys(self._server, tenant_of)
-        self._table = Table(self._server, self._keys, sealer, getsizeof, checked_lifetime(ttl))
+        kind = CopyingTable if local_room else Table
+        self._table = kind(self._server, self._keys, sealer, getsizeof, checked_lifetime(ttl))
+        if isinstance(self._table, CopyingTable):
+            self._table.copies = Copies(self._server, self._driver, local_room, staleness)
         self._bulk = Bulk(self._table)
         self._leases = Leases(self._server, self._driver, lease_seconds)
 
@@ -151,7 +160,8 @@ class _CacheBase(Generic[K, V]):
 
     def _entries_of(self, function: Function) -> Entries:
         name = shared_name(function, self._functions)
-        return RedisEntries(self._table, self._leases, self._driver, name, function)
+        kind = CopyingEntries if isinstance(self._table, CopyingTable) else RedisEntries
+        return kind(self._table, self._leases, self._driver, name, function)
 
     def _owner_of_key(self, key: object) -> Hashable:
         return self._keys.owner(key)
@@ -212,6 +222,8 @@ class RedisReservedCache(_CacheBase[K, V], Cache[K, V], Generic[K, V]):
 
     def close(self) -> None:
         """Close the connections that the cache opened. The client's own and the entries stay."""
+        if isinstance(self._table, CopyingTable):
+            self._driver.run(self._table.copies.report_hits(), True)
         self._driver.close()
 
     def __getitem__(self, key: K) -> V:
@@ -669,6 +681,16 @@ def _refuse_local_options(timer: object, on_remove: object, rounding: object) ->
         raise TypeError(f"on_remove cannot be used on Redis: {_NO_PROCESS_SEES_ALL} removals")
     if rounding != "fast":
         raise ValueError(f'rounding must be "fast" on Redis, not {rounding!r}')
+
+
+def _checked_copying(local_maxsize: object, max_staleness: object) -> tuple[int, float]:
+    room = exact_number(local_maxsize, "local_maxsize")
+    if room == math.inf or 0 < room < 1:
+        raise ValueError(f"local_maxsize must be 0, or a finite amount of 1 or more, not {local_maxsize!r}")
+    seconds = seconds_of(max_staleness, "max_staleness", "seconds or a timedelta")
+    if not 0 <= seconds < math.inf:
+        raise ValueError(f"max_staleness must be zero or more and finite, not {max_staleness!r}")
+    return int(room), float(seconds)
 
 
 def _positive_seconds(duration: object, option: str) -> float:

@@ -131,7 +131,10 @@ class Connections(ABC):
         # Sentinel and cluster clients have their own ways to find a server that has moved.
         self.is_direct = timeout is not None and type(self._pool) in _PLAIN_POOLS
         options = getattr(self._pool, "connection_kwargs", {})
-        self.address: Hashable = *map(options.get, ("host", "port", "path")), options.get("db") or 0
+        self.address: tuple[Hashable, ...] = (
+            *map(options.get, ("host", "port", "path")),
+            options.get("db") or 0,
+        )
         self._timeout = DEFAULT_TIMEOUT if timeout is UNSET else timeout
         self._patience = TIMEOUTS_IN_A_TURN * (self._timeout or math.inf)
 
@@ -398,18 +401,21 @@ class AsyncConnections(Connections):
                 elif self.is_cluster and hasattr(node := self._node_of(key), "disconnect_free_connections"):
                     await node.disconnect_free_connections()
 
+    async def close_idle(self) -> None:
+        """For when their event loop is ending, or has ended."""
+        pool = self._pool
+        with contextlib.suppress(RuntimeError, *FAULTS):  # closing them needs that loop too
+            await (self._client.aclose() if pool is None else pool.disconnect(inuse_connections=False))
+
     async def _new_lane(self, last: _Lane | None) -> _Lane:
         """Connections belong to the loop that opened them, so drop those of one that has stopped."""
-        loop, pool = asyncio.get_running_loop(), self._pool
+        loop = asyncio.get_running_loop()
         if last is not None and last.loop.is_running():
             raise RuntimeError("a redis.asyncio client serves one event loop at a time; give each its own")
         _lanes[self._client] = lane = _Lane(loop, self._most_tasks())
         try:
             if last is not None:
-                with contextlib.suppress(RuntimeError, *FAULTS):  # closing them needs the old loop too
-                    await (
-                        self._client.aclose() if pool is None else pool.disconnect(inuse_connections=False)
-                    )
+                await self.close_idle()
         finally:
             lane.is_ready.set()
         return lane

@@ -5,19 +5,23 @@ It is written once, as coroutines. Over a synchronous client they block where ot
 """
 
 import asyncio
+import atexit
 import contextlib
+import contextvars
 import hashlib
 import sys
+import threading
 from abc import abstractmethod
-from collections.abc import Awaitable, Coroutine
+from collections.abc import AsyncGenerator, Awaitable, Callable, Coroutine
+from time import monotonic
 from typing import Any, Final, TypeVar
 
 import redis
 from redis.exceptions import NoScriptError
 
 from .._core.backend import Driver, Steps
-from .._core.process import start_daemon
-from .._loading.steps import run, run_async
+from .._core.process import after_fork, start_daemon
+from .._loading.steps import Signal, run, run_async, signal_for
 from ._connections import (
     FAULTS,
     AsyncConnections,
@@ -32,6 +36,7 @@ from ._scripts import Request, Script
 T = TypeVar("T")
 
 WAIT_FOR_PROBE: Final = 0.1  # so that a server that is back serves the very caller that finds out
+WAIT_AT_EXIT: Final = 2.0  # for what `run_soon` has left to do
 
 # It changes nothing, but the shebang says that it might, so that a replica refuses it.
 _PROBE_SOURCE: Final = b"#!lua flags=allow-oom\nreturn 1"
@@ -39,6 +44,8 @@ _PROBE: Final = Script(_PROBE_SOURCE, hashlib.sha1(_PROBE_SOURCE, usedforsecurit
 _NO_SHEBANGS: Final = "user_script:1: unexpected symbol near '#'"
 
 _background: set[asyncio.Task[None]] = set()  # a loop holds its tasks only weakly
+_sleepers: dict[Signal, threading.Thread] = {}  # those of `run_soon`
+after_fork(_sleepers.clear)
 
 
 class _RedisDriver(Driver):
@@ -143,6 +150,27 @@ class SyncDriver(_RedisDriver):
     def run_in_background(self, steps: Steps[None]) -> None:
         start_daemon("fairshare-cache release", self.run, steps, True)
 
+    def run_soon(self, steps: Callable[[], Steps[None]], seconds: float) -> None:
+        """Start an optional operation after so many seconds, or sooner if the process is ending."""
+        signal = signal_for(None)
+        signal.timeout = seconds
+
+        def work() -> None:
+            try:
+                signal.wait()
+                self.run(steps(), True)
+            finally:
+                _sleepers.pop(signal, None)
+
+        if (thread := start_daemon("fairshare-cache hits", work)) is None:
+            return
+        _sleepers[signal] = thread
+        if not thread.is_alive():
+            _sleepers.pop(signal, None)
+        elif _may_skip_atexit():
+            with contextlib.suppress(RuntimeError):
+                threading.Thread(target=thread.join, args=[seconds + WAIT_AT_EXIT], daemon=False).start()
+
     def close(self) -> None:
         self._connections.close()
 
@@ -155,6 +183,7 @@ class SyncDriver(_RedisDriver):
 
 class AsyncDriver(_RedisDriver):
     is_async = True
+    _connections: AsyncConnections
 
     def __init__(self, client: Any, name: str, timeout: float | None) -> None:
         super().__init__(name, AsyncConnections(client, timeout))
@@ -169,12 +198,59 @@ class AsyncDriver(_RedisDriver):
         with contextlib.suppress(RuntimeError):  # an abandoned task is being collected, outside any loop
             _hold(asyncio.get_running_loop().create_task(self.run_async(steps, True)))
 
+    def run_soon(self, steps: Callable[[], Steps[None]], seconds: float) -> None:
+        """Start an optional operation after so many seconds, or sooner if the event loop is ending.
+
+        An ending loop closes its generators, and does not warn of them as it would of a sleeping task.
+        """
+        loop, has_started = asyncio.get_running_loop(), False
+
+        async def until_loop_ends() -> AsyncGenerator[None, None]:
+            nonlocal has_started
+            try:
+                yield
+            finally:
+                if not has_started:
+                    has_started = True
+                    with contextlib.suppress(TimeoutError, RuntimeError):  # the client may be on another loop
+                        async with asyncio.timeout(WAIT_AT_EXIT):
+                            await self.run_async(steps(), True)
+                            await self._connections.close_idle()  # the client may have been closed already
+
+        def on_timer() -> None:
+            nonlocal has_started
+            if not has_started:
+                has_started = True
+                with contextlib.suppress(StopIteration):
+                    generator.aclose().send(None)
+                self.run_in_background(steps())
+
+        generator = until_loop_ends()
+        with contextlib.suppress(StopIteration):
+            generator.asend(None).send(None)
+        loop.call_later(seconds, on_timer, context=contextvars.Context())
+
     def send_async(self, request: Request, optional: bool) -> Awaitable[Any]:
         return self._exchange(request, optional, self.health.failures)
 
     async def _start(self, work: Coroutine[Any, Any, None], patience: float) -> None:
         _hold(task := asyncio.create_task(work))
         await asyncio.wait([task], timeout=patience)
+
+
+@atexit.register
+def _wake_sleepers() -> None:
+    sleepers, deadline = _sleepers.copy(), monotonic() + WAIT_AT_EXIT
+    for signal in sleepers:
+        signal.set()
+    for thread in sleepers.values():
+        thread.join(max(0, deadline - monotonic()))
+
+
+def _may_skip_atexit() -> bool:
+    """A worker that multiprocessing has forked does, but it waits for threads that are not daemons."""
+    parent = getattr(sys.modules.get("multiprocessing"), "parent_process", None)
+    return parent is not None and parent() is not None and threading.main_thread().is_alive()
 
 
 def _hold(task: asyncio.Task[None]) -> None:

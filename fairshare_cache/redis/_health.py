@@ -34,6 +34,8 @@ class HealthReport:
     """Requests that failed or were refused."""
     uncached_calls: int
     """Calls to decorated functions whose results were not cached because of such errors."""
+    local_hits: int = 0
+    """Hits that were served from local copies."""
 
 
 @dataclass(slots=True)
@@ -48,6 +50,7 @@ class _Record:
     def __init__(self) -> None:
         self.errors = 0
         self.uncached_calls = 0
+        self.local_hits = 0
 
 
 _records: weakref.WeakValueDictionary[Hashable, _Record] = weakref.WeakValueDictionary()
@@ -60,8 +63,10 @@ class Health:
     It takes no lock: a race costs one extra probe.
     """
 
-    def __init__(self, name: str, address: Hashable, *, by_shard: bool) -> None:
+    def __init__(self, name: str, address: tuple[Hashable, ...], *, by_shard: bool) -> None:
         self.failures = 0  # of the kind that opens a circuit
+        # A cluster or Sentinel client has no one address, so it cannot be told to be on another's server.
+        self.server: Hashable = address if any(address[:3]) else object()
         self._name = name
         self._by_shard = by_shard  # whether shards can fail separately
         self._record = _records.setdefault((name, address), _Record())
@@ -126,8 +131,12 @@ class Health:
     def count_uncached(self) -> None:
         self._record.uncached_calls += 1
 
+    def count_local_hit(self) -> None:
+        self._record.local_hits += 1
+
     def report(self) -> HealthReport:
-        return HealthReport(not self._open, self._record.errors, self._record.uncached_calls)
+        record = self._record
+        return HealthReport(not self._open, record.errors, record.uncached_calls, record.local_hits)
 
     def warn(self, topic: str, message: str, *details: object) -> None:
         """Log a problem that may recur on every call. The message's first field is the cache's name."""
@@ -152,4 +161,4 @@ def _start_afresh() -> None:
     for health in _everyone:
         for circuit in health._open.values():
             circuit.probe_at = 0.0
-        health._record.errors = health._record.uncached_calls = 0
+        health._record.errors = health._record.uncached_calls = health._record.local_hits = 0

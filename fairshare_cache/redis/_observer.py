@@ -7,6 +7,7 @@ from .._core.backend import Steps
 from .._core.stats import Stats
 from .._loading.steps import run_async
 from . import _statistics
+from ._changes import own_changes
 from ._driver import AsyncDriver, SyncDriver
 from ._health import HealthReport
 from ._layout import LayoutError, Placement
@@ -90,7 +91,10 @@ def dropping(name: str) -> Steps[bool]:
         return False
     # The first goes last: it says how many there are, so a drop that fails can be repeated.
     for shard in reversed(range(layout.shards)):
-        yield request("drop", layout, shard)
+        try:
+            yield request("drop", layout, shard)
+        finally:
+            own_changes(name).note(shard)
     return True
 
 

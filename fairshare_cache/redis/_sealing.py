@@ -66,8 +66,14 @@ class Sealer:
         """Check the signature, and return the encoded key."""
         return sealed[_KEY_FROM : self._verified_key_end(entry_id, sealed)]
 
-    def unseal(self, entry_id: bytes, sealed: bytes, marks: tuple[bytes, ...] | None = None) -> Any:
-        start = self._verified_key_end(entry_id, sealed)
+    def unseal(
+        self,
+        entry_id: bytes,
+        sealed: bytes,
+        marks: tuple[bytes, ...] | None = None,
+        is_verified: bool = False,
+    ) -> Any:
+        start = _key_end(sealed) if is_verified else self._verified_key_end(entry_id, sealed)
         mark = sealed[start : start + _MARK_LENGTH] if sealed.startswith(_MARK, start) else b""
         if marks is not None and mark not in marks:
             raise OtherVersionError
@@ -119,10 +125,14 @@ class Sealer:
         signature, body = sealed[:_SIGNED_FROM], memoryview(sealed)[_SIGNED_FROM:]
         for signer in self._signers:
             if hmac.compare_digest(_sign(signer, entry_id, body), signature):
-                return _KEY_FROM + int.from_bytes(sealed[_SIGNED_FROM:_KEY_FROM])
+                return _key_end(sealed)
         raise RejectedValueError(
             "its signature fails, so it was altered, moved or signed with another secret"
         )
+
+
+def _key_end(sealed: bytes) -> int:
+    return _KEY_FROM + int.from_bytes(sealed[_SIGNED_FROM:_KEY_FROM])
 
 
 def _checked_secrets(secret: object) -> list[bytes]:

@@ -3,8 +3,6 @@
 import os
 import random
 import struct
-import weakref
-from collections import Counter, deque
 from collections.abc import Callable, Hashable, Iterator
 from contextlib import contextmanager
 from time import monotonic
@@ -15,9 +13,10 @@ import redis
 from .._core.backend import Steps
 from .._core.process import after_fork
 from .._core.shares import Amount, Shares
+from ._changes import late_hits, own_changes
 from ._encoding import decode, encode
 from ._health import Health
-from ._layout import MOST_BYTES, MOST_KEYS, Address, LayoutError, Placement
+from ._layout import Address, LayoutError, Placement
 from ._scripts import request
 from ._settings import (
     Amendment,
@@ -35,6 +34,8 @@ Change: TypeAlias = Callable[[dict[str, Any]], dict[str, Any]]  # of the setting
 
 SECONDS_KEPT: Final = 600  # of a receipt, as in receipts.lua
 _MOST_REOPENINGS: Final = 4
+# The scripts that can note a change. The first argument of an item is its id.
+_CHANGES: Final = {"store", "take", "release", "touch", "discard", "take_next", "clear", "invalidate_tag"}
 _HARM_OF_POLICY: Final = {
     b"allkeys": "may evict a whole shard at once, so use noeviction or a volatile policy",
     b"volatile": "is nearly full, so it may evict other applications' expiring keys for the cache",
@@ -43,15 +44,7 @@ _HARM_OF_POLICY: Final = {
 _unseeded: Final = random.Random()
 # For each process, its idle senders, each with the number of its last request.
 _idle_senders: dict[int, list[tuple[bytes, int]]] = {}
-_servers: Final["weakref.WeakSet[Server]"] = weakref.WeakSet()
-
-
-@after_fork
-def _start_afresh() -> None:
-    _unseeded.seed()
-    for server in _servers:
-        for hits in server.late_hits:
-            hits.clear()  # the parent reports them
+after_fork(_unseeded.seed)
 
 
 class _Shard(NamedTuple):
@@ -62,27 +55,6 @@ class _Shard(NamedTuple):
     amendment: bytes  # the one that made this revision, if any
 
 
-class LateHits(deque[Address]):
-    """A shard's hits that never left the process. Any thread may append one, and requests take them along."""
-
-    def take(self) -> bytes:
-        """As many as one request may bear, as `count_late_hits` reads them."""
-        hits: Counter[tuple[bytes, bytes]] = Counter()
-        length = 0
-        while len(hits) < MOST_KEYS and length < MOST_BYTES:
-            try:
-                address = self.popleft()
-            except IndexError:
-                break
-            key = address.id, address.tenant
-            length += 0 if key in hits else len(address.tenant)
-            hits[key] += 1
-        return b"".join(
-            entry_id + struct.pack(">II", count, len(tenant)) + tenant
-            for (entry_id, tenant), count in hits.items()
-        )
-
-
 class Server:
     def __init__(
         self, layout: Placement, shares: Shares, health: Health, seed: int | str | bytes | None
@@ -90,30 +62,41 @@ class Server:
         self.layout = layout
         self.shards = range(layout.shards)
         self.health = health
-        self.late_hits = [LateHits() for _ in self.shards]
+        self.late_hits = late_hits(layout, health.server)
+        self.own_changes = own_changes(layout.name)
         self._own, deployed = shares, as_deployed(shares)
         # The latest that this process has seen. With them it sets up a server that comes back empty.
         self.settings = Settings(0, Opening(fingerprint(deployed), 0), deployed, shares, 0)
         self._created = monotonic()
         self._random = _unseeded if seed is None else random.Random(seed)
         self._checked_memory_policy = False
-        _servers.add(self)
 
-    def call(self, operation: str, shard: int, *arguments: bytes, tenant: bytes = b"") -> Steps[Any]:
+    def call(
+        self, operation: str, shard: int, *arguments: bytes, tenant: bytes = b"", items: Any = None
+    ) -> Steps[Any]:
         """Run a script, opening the cache first if the shard is not open."""
         if not self.settings.revision:
             yield from self.open()
-        late_hits = self.late_hits[shard].take() if self.late_hits[shard] else b""
+        hits = self.late_hits[shard].take() if self.late_hits[shard] else b""
         for _ in range(_MOST_REOPENINGS):
-            header = self._header(self.settings.revision) + late_hits
-            reply = yield request(operation, self.layout, shard, *arguments, header=header, tenant=tenant)
+            header = self._header(self.settings.revision) + hits
+            # Copies go first, in case a signal stops what follows, and then any that were made meanwhile.
+            if self.own_changes and operation in _CHANGES:
+                self._note_change(shard, items)
+            try:
+                reply = yield request(operation, self.layout, shard, *arguments, header=header, tenant=tenant)
+            finally:
+                if self.own_changes and operation in _CHANGES:
+                    self._note_change(shard, items)
             if type(reply) is bytes or reply[0] not in (b"unopened", b"damaged"):
                 return reply
             self._note_damage(reply)
             yield from self.open()
         raise self._unusable(shard, reply)
 
-    def call_once(self, operation: str, shard: int, *arguments: bytes, tenant: bytes = b"") -> Steps[Any]:
+    def call_once(
+        self, operation: str, shard: int, *arguments: bytes, tenant: bytes = b"", items: Any = None
+    ) -> Steps[Any]:
         """`call`, for a request that must not be carried out twice.
 
         One whose reply is lost may be sent again, by us, by redis-py or by a proxy. So it bears a stamp, and
@@ -127,7 +110,7 @@ class Server:
             sender, number = os.urandom(8), 0
         # The nonce keeps even a process that was cloned with its senders from getting another's reply.
         stamp, sent = struct.pack(">8sd8s", sender, number + 1, os.urandom(8)), monotonic()
-        reply = yield from self.call(operation, shard, stamp, *arguments, tenant=tenant)
+        reply = yield from self.call(operation, shard, stamp, *arguments, tenant=tenant, items=items)
         if reply[0] == b"lost" or monotonic() - sent > SECONDS_KEPT:
             error = redis.ConnectionError(
                 f"the answer to a request of the cache {self.layout.name!r} was lost on its way from Redis. "
@@ -147,12 +130,16 @@ class Server:
         """
         call, most = self.call_once if once else self.call, len(items)
         if most == 1:  # the short way
-            reply = yield from call(operation, first.shard, *options, *items[0], tenant=first.tenant)
+            reply = yield from call(
+                operation, first.shard, *options, *items[0], tenant=first.tenant, items=items
+            )
             return [reply] if type(reply) is bytes else reply[1:]
         replies: list[Any] = []
         while some := items[len(replies) : len(replies) + most]:
             arguments = [argument for item in some for argument in item]
-            reply = yield from call(operation, first.shard, *options, *arguments, tenant=first.tenant)
+            reply = yield from call(
+                operation, first.shard, *options, *arguments, tenant=first.tenant, items=some
+            )
             replies += [reply] if type(reply) is bytes else reply[1:]
             most = 2 * len(reply)
         return replies
@@ -229,6 +216,9 @@ class Server:
     def settle(self) -> Steps[None]:
         for shard in self.shards:
             yield from self.finish("settle", shard)
+
+    def _note_change(self, shard: int, items: Any) -> None:
+        self.own_changes.note(shard, None if items is None else [item[0] for item in items])
 
     def _next_settings(self, latest: Settings, now: int, asked: float, change: Change | None) -> Settings:
         known, settings = self.settings, latest

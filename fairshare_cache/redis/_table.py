@@ -47,13 +47,24 @@ def lookup_options(
     takeover_after: float = math.inf,
     refresh_after: float = math.inf,
     *,
-    copies: bool = False,
     queued: int = 0,
 ) -> bytes:
-    """With `copies`, a hit's reply is a list for `Copy.from_reply`, and not the sealed value."""
-    if copies or queued or takeover_after != math.inf or refresh_after != math.inf:
-        return _OPTIONS.pack(token, lease, takeover_after, refresh_after, copies, queued)
+    if queued or takeover_after != math.inf or refresh_after != math.inf:
+        return _OPTIONS.pack(token, lease, takeover_after, refresh_after, False, queued)
     return _SHORT_OPTIONS.pack(token, lease) if lease else b""
+
+
+def copying_options(options: bytes) -> tuple[bytes, float] | None:
+    """The same options, but with hits as `Copy.from_reply` reads them, and their `refresh_after`.
+
+    A caller that has queued for a slot is counted in its own way, and so has nothing to do with copies.
+    """
+    if len(options) == _OPTIONS.size:
+        *claim, refresh_after, _, queued = _OPTIONS.unpack(options)
+    else:
+        claim = [*(_SHORT_OPTIONS.unpack(options) if options else (b"", 0)), math.inf]
+        refresh_after, queued = math.inf, 0
+    return None if queued else (_OPTIONS.pack(*claim, refresh_after, True, 0), refresh_after)
 
 
 @dataclass(slots=True)
@@ -170,7 +181,10 @@ class Table:
             return False
         address = self.keys.address(key)
         while True:
-            value, sealed, _ = yield from self._peek(address, b"touch")
+            try:
+                value, sealed, _ = yield from self._peek(address, b"touch")
+            finally:  # it is a change even if there is no entry, and `call` cannot tell it from a look
+                self.server.own_changes.note(address.shard, [address.id])
             if value is UNSET:
                 return False
             arguments = address.id, _fingerprint(sealed), b"%r" % _seconds(lifetime, key, value)

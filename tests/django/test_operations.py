@@ -256,3 +256,19 @@ def test_a_time_limit_that_fires_while_a_value_is_read_reaches_the_caller(cache)
         with pytest.raises(TimeLimitError):
             read("key")
         assert cache.get("key") == "value"
+
+
+def test_local_copies_save_requests_on_redis_and_change_nothing_else(configure, location, server):
+    cache = configure(LOCAL_MAXSIZE=10, MAX_STALENESS=1000)
+    with acting_as("acme"):
+        cache.set_many({"list": [], "count": 1})
+        cache.get_many(["list", "count"])
+        sent = server.scripts_run()
+        cache.get("list").append(1)
+        assert cache.get_many(["list", "count"]) == {"list": [], "count": 1} and server.scripts_run() == sent
+        assert cache.incr("count") == cache.get("count") == 2
+        assert cache.delete("list") and cache.get("list") is None
+    with acting_as("other"):
+        assert cache.get("count") is None
+    if location != "local":
+        assert cache.cache.health().local_hits == 3

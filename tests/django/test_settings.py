@@ -63,6 +63,8 @@ def check():
         (entry(GETSIZEOF=5), "getsizeof must be a function"),
         (entry(ON_REMOVE=coroutine), "cannot be an async function"),
         (entry(URL, ON_REMOVE=print), "cannot be used on Redis"),
+        (entry(URL, LOCAL_MAXSIZE=-1), "local_maxsize must be zero or more"),
+        (entry(URL, MAX_STALENESS="1"), "max_staleness must be seconds"),
         (entry(URL, SECRET=""), "secret must not be empty"),
         (entry(TENANT="tests.django.site.absent"), "TENANT cannot be imported"),
         (entry(TENANT="acme"), "TENANT cannot be imported"),
@@ -171,6 +173,7 @@ def test_right_settings_pass_in_silence(override):
                 URL, NAME="sessions", MAXSIZE=2**20, GETSIZEOF="bytes", IGNORE_EXCEPTIONS=False
             ),
             "lenient": entry(URL, NAME="sessions", MAXSIZE=2**20, GETSIZEOF="bytes"),
+            "copied": entry(URL, NAME="sessions", MAXSIZE=2**20, GETSIZEOF="bytes", LOCAL_MAXSIZE=9),
             "local": entry(NAME="unused", SHARDS=2, CLIENT=None),
             "made": entry(CLIENT=client, MAXSIZE=5),
             "bare": {"BACKEND": site.BACKEND},

@@ -71,7 +71,9 @@ def test_imports_point_down():
 
 def test_the_decorator_and_the_back_ends_keep_apart():
     crossing = {(part(source), part(target)) for source, target in EDGES}
-    assert not crossing & {("_decorator", "redis"), ("_decorator", "_policy"), ("redis", "_local")}
+    assert not crossing & {("_decorator", "redis"), ("_decorator", "_policy")}
+    copying = [edge for edge in EDGES if (part(edge[0]), part(edge[1])) == ("redis", "_local")]
+    assert copying == [("redis._copies", "_local.cache")], "local copies are kept in an ordinary cache"
     local = {target for source, target in EDGES if part(source) == "_decorator" and part(target) == "_local"}
     assert local == {"_local.cache"}, "it makes the default cache, and knows no more of it"
 

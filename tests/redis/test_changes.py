@@ -6,78 +6,27 @@ import pytest
 import redis
 
 from fairshare_cache import reserved_cache
-from fairshare_cache.redis._changes import NOWHERE, Copy, catch_up
+from fairshare_cache.redis._changes import NOWHERE, Copy, changes_in
 from fairshare_cache.redis._layout import tag_digests
-from fairshare_cache.redis._table import lookup_options
+from fairshare_cache.redis._table import copying_options, lookup_options
 
 from ..support import fill
 from .servers import Server
 
 
 def since(cache, position=NOWHERE):
-    return cache._driver.run(catch_up(cache._server, 0, position))
+    asking = cache._server.call("catch_up", 0, *(b"%d" % each for each in position))
+    return changes_in(cache._driver.run(asking), position)
 
 
 def copy_of(cache, address, **options):
-    (reply,) = cache._driver.run(cache._table.look_up([address], lookup_options(copies=True, **options)))
+    (reply,) = cache._driver.run(
+        cache._table.look_up([address], copying_options(lookup_options(**options))[0])
+    )
     return Copy.from_reply(reply)
 
 
 KEY = "a", 1
-# Each change, and whether it reaches the same key and tag of another tenant.
-CHANGES = {
-    "set": (lambda cache: cache.set(KEY, 2), False),
-    "set with no lifetime": (lambda cache: cache.set(KEY, 2, ttl=0), False),
-    "set_many": (lambda cache: cache.set_many({("a", 0): 2, KEY: 2}), False),
-    "touch": (lambda cache: cache.touch(KEY, ttl=5), False),
-    "pop": (lambda cache: cache.pop(KEY, None), False),
-    "delete_many": (lambda cache: cache.delete_many([("a", 0), KEY]), False),
-    "the tenant's tag": (lambda cache: cache.for_tenant("a").invalidate_tag("y"), False),
-    "everybody's tag": (lambda cache: cache.invalidate_tag("y"), True),
-    "the tenant's clear": (lambda cache: cache.for_tenant("a").clear(), False),
-    "clear": (lambda cache: cache.clear(), True),
-}
-
-
-@pytest.mark.parametrize("is_evicted", [False, True])
-def test_every_change_reaches_its_copies_and_no_others(make, is_evicted):
-    for name, (change, reaches_other) in CHANGES.items():
-        cache = make(4, name=name, default_reserve=0, seed=0)
-        addresses = [cache._keys.address(key) for key in (KEY, ("b", 1))]
-        cache.set_many({KEY: 1, ("b", 1): 1}, tags=["x", "y"])
-        copies = [copy_of(cache, address) for address in addresses]
-        fill(cache, "c", 40 * is_evicted)
-        assert (KEY not in cache) == is_evicted
-        change(cache)
-        _, changes = since(cache, copies[0].position)
-        reached = [
-            any(each.reaches(address.id, copy.tags) for each in changes)
-            for address, copy in zip(addresses, copies, strict=True)
-        ]
-        assert reached == [True, reaches_other], name
-
-
-def test_functions_and_the_other_removals_make_changes_too(make, advance):
-    cache, results = make(), iter([1, None, 2])
-    load = reserved_cache(cache=cache, name="load", refresh_after=5, store_if=bool)(lambda: next(results))
-    cache[KEY], position = 1, since(cache)[0]
-    actions = [
-        lambda: cache.modify(KEY, abs),
-        cache.popitem,
-        load,
-        lambda: (advance(5), load()),  # the refresh's result is rejected, so the old one goes
-        load.cache_invalidate,
-        load.cache_clear,
-    ]
-    position, _ = since(cache, position)
-    changes = []
-    for action in actions:
-        action()
-        position, (change,) = since(cache, position)
-        changes.append(change)
-    entry_id = cache._keys.address(load() and next(iter(cache))).id
-    assert [change.reaches(entry_id, ()) for change in changes] == [False, False, True, True, True, True]
-    assert not changes[-1].reaches(cache._keys.address(KEY).id, ())
 
 
 def test_reading_and_evicting_are_no_changes(make):
@@ -144,15 +93,9 @@ def test_late_hits_count_and_protect_as_others_do(make):
     for key, times in (39, 1), (0, 1), (38, 5):  # the first is part of the burst that stored it
         for _ in range(times):
             caches[0].get(("a", key))
-            caches[1]._server.late_hits[0].append(caches[1]._keys.address(("a", key)))
+            caches[1]._server.late_hits[0].add(caches[1]._keys.address(("a", key)))
     for cache in caches:
         cache["b", 0] = 0  # which takes the late ones along
         assert not cache._server.late_hits[0]
         assert (cache.stats().hits, cache.tenant_stats()["a"].reserve) == (7, 2)
     assert caches[0].tenant_stats() == caches[1].tenant_stats()
-
-
-def test_statistics_first_report_all_of_this_process(make):
-    cache = make()
-    cache._server.late_hits[0].extend(cache._keys.address(("gone", key)) for key in range(700))
-    assert cache.tenant_stats()["gone"].hits == 700

@@ -4,7 +4,7 @@ import itertools
 
 import pytest
 
-from fairshare_cache.redis import AsyncRedisReservedCache, RedisReservedCache
+from fairshare_cache.redis import AsyncRedisReservedCache, RedisReservedCache, _copies
 
 from ..contract import (
     AtomicContract,
@@ -31,6 +31,24 @@ class TestSynchronous(Contracts):
     def make(self, make, request):
         names = map(str, itertools.count())
         return lambda maxsize, **options: make(maxsize, name=next(names), seed=request.param, **options)
+
+
+class TestWithCopies(Contracts):
+    @pytest.fixture
+    def make(self, make):
+        names = map(str, itertools.count())
+        return lambda maxsize, **options: make(
+            maxsize, name=next(names), seed=0, local_maxsize=100, **options
+        )
+
+    @pytest.fixture
+    def timed(self, make, advance, clock, monkeypatch):
+        def advance_both(seconds):
+            advance(seconds)
+            clock.now += seconds
+
+        monkeypatch.setattr(_copies, "clock", clock)
+        return make(10, ttl=100), advance_both
 
 
 class TestAsynchronous(Contracts):

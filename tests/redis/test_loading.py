@@ -2,7 +2,7 @@
 
 import pytest
 
-from fairshare_cache.redis import AsyncRedisReservedCache, _functions
+from fairshare_cache.redis import AsyncRedisReservedCache, _copies, _functions
 
 from ..loading.batches import Batches, Rows, runs_of
 from ..loading.contract import INVALIDATIONS, Contract
@@ -16,17 +16,21 @@ LEASE = 10_000  # so that a lease left behind hangs the test
 @pytest.fixture(params=[*SCHEDULERS, "async cache"])
 def world(request, monkeypatch, server, make, advance):
     clients = []
+    kind, with_copies, _ = request.param.partition(", with copies")
 
     def new_cache(clock, **options):
         options["lease"] = LEASE
+        if with_copies:
+            options["local_maxsize"] = 100
         if "async cache" not in request.param:
             return make(**options)
         clients.append(server.async_client())
         return AsyncRedisReservedCache(clients[-1], "test", 100, secret=SECRET, timeout=30, **options)
 
-    scheduler = request.param.replace("async cache", "asyncio")
+    scheduler = kind.replace("async cache", "asyncio")
     with open_world(monkeypatch, scheduler, new_cache, advance) as world:
         monkeypatch.setattr(_functions, "monotonic", world.clock)
+        monkeypatch.setattr(_copies, "clock", world.clock)
         yield world
         for client in clients:
             world.portal.call(client.aclose)
@@ -36,12 +40,17 @@ class TestOnRedis(Contract):
     pass
 
 
+@pytest.mark.parametrize("world", ["threads, with copies"], indirect=True)
+class TestWithCopies(Contract):
+    pass
+
+
 @pytest.mark.parametrize("world", ["threads, batched"], indirect=True)
 class TestBatchesOfOneOnRedis(Contract):
     pass
 
 
-@pytest.mark.parametrize("world", ["threads", "async cache"], indirect=True)
+@pytest.mark.parametrize("world", ["threads", "async cache", "async cache, with copies"], indirect=True)
 class TestBatchesOnRedis(Batches):
     def test_processes_whose_batches_overlap_load_each_item_once(self, world):
         here, there = Rows(world), Rows(world)

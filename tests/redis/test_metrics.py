@@ -44,7 +44,8 @@ def test_an_outage_shows_in_the_scrape(make, server, name):
         assert scrape()["up"] == 0, "the scrape finds out by itself"
         [load(key) for key in range(5)]
         during = scrape()
-    assert during.pop("errors_total") >= 3 and during == {"up": 0, "uncached_calls_total": 5}
+    assert during.pop("errors_total") >= 3
+    assert during == {"up": 0, "uncached_calls_total": 5, "local_hits_total": 0}
     assert (scrape()["up"], scrape()["uncached_calls_total"]) == (1, 5)
     assert in_child(lambda: cache.health().errors == cache.health().uncached_calls == 0)
 
@@ -59,6 +60,13 @@ def test_a_full_server_is_up_with_errors(make, server, name):
     assert metrics["full_errors_total"] >= 1
 
 
+def test_local_hits_are_exported_and_are_among_the_hits(make, name):
+    cache = make(name=name, local_maxsize=1)
+    cache["a", 1] = 1
+    assert all(cache["a", 1] for _ in range(3))
+    assert [scraper(cache)()[metric] for metric in ("local_hits_total", "hits_total")] == [2, 3]
+
+
 async def test_an_observer_exports_the_errors_of_its_processs_async_cache(make_async, server, name):
     cache = make_async(name=name, timeout=0.2)
 
@@ -70,7 +78,12 @@ async def test_an_observer_exports_the_errors_of_its_processs_async_cache(make_a
         await load()
     observed = scraper(RedisReservedCache.observe(server.client(), name, timeout=PATIENCE))()
     assert (observed["up"], observed["errors_total"], observed["uncached_calls_total"]) == (1, 1, 1)
-    assert scraper(cache, statistics=False)() == {"up": 0, "errors_total": 1, "uncached_calls_total": 1}
+    assert scraper(cache, statistics=False)() == {
+        "up": 0,
+        "errors_total": 1,
+        "uncached_calls_total": 1,
+        "local_hits_total": 0,
+    }
     with Server() as other:
         assert RedisReservedCache.observe(other.client(), name).health().errors == 0
 
@@ -135,4 +148,4 @@ def test_the_fastapi_example_exports_shared_statistics_from_one_place(server):
         assert get(f"{worker}/products/1") == get(f"{worker}/products/1")
         assert 'hits_total{cache="default",tenant="acme"} 1.0' in get(f"{exporter}/metrics")
         own = get(f"{worker}/metrics")
-        assert 'fairshare_cache_up{cache="default"} 1.0' in own and "hits_total" not in own
+        assert 'fairshare_cache_up{cache="default"} 1.0' in own and "cache_hits_total" not in own

@@ -5,7 +5,7 @@ import functools
 import pytest
 import redis
 
-from fairshare_cache.redis import RedisReservedCache
+from fairshare_cache.redis import RedisReservedCache, _copies
 
 from ..broken import output_of_broken_copy
 from ..oracle import in_processes, wrong
@@ -19,10 +19,12 @@ OPTIONS = [
 ]
 
 
-def open_cache(url):
-    return RedisReservedCache(
-        redis.Redis.from_url(url), "test", 28, shards=2, secret=SECRET, timeout=30, lease=1
-    )
+def open_cache(url, database=None):
+    options = {"maxsize": 28, "shards": 2, "secret": SECRET, "timeout": 30, "lease": 1}
+    if database is not None and database.staleness:
+        _copies.clock = lambda: database.now.value
+        options |= {"maxsize": 50, "local_maxsize": 50, "max_staleness": database.staleness}
+    return RedisReservedCache(redis.Redis.from_url(url), "test", **options)
 
 
 def test_no_stale_or_foreign_value_is_ever_returned(server):
@@ -35,14 +37,32 @@ def test_no_stale_or_foreign_value_is_ever_returned(server):
     assert stats.hits and stats.refreshes
 
 
+def test_nor_with_local_copies_once_their_bound_has_passed(server):
+    rounds = [({}, 120), ({"max_loads": 2, "refresh_after": 0.01, "background": True}, 80)]
+    for seen in in_processes(functools.partial(open_cache, server.url), rounds, staleness=1):
+        assert not wrong(seen) and seen["page"]
+
+
 UNTIL_WRONG = """
 import functools
 from tests.redis.test_oracle import in_processes, open_cache, wrong
-print(any(map(wrong, in_processes(functools.partial(open_cache, {url!r}), [({{}}, 120)] * 20))))
+rounds = in_processes(functools.partial(open_cache, {url!r}), [({{}}, 120)] * 20, staleness={staleness})
+print(any(map(wrong, rounds)))
+rounds.close()
 """
 
 
 @pytest.mark.slow
 def test_the_oracle_fails_on_a_broken_copy(server, tmp_path):
     damage = "redis/lua/removal.lua", "end_lease(id, lease_on(id))\n      note_change_of", "note_change_of"
-    assert output_of_broken_copy(tmp_path, *damage, UNTIL_WRONG.format(url=server.url)) == "True\n"
+    assert (
+        output_of_broken_copy(tmp_path, *damage, UNTIL_WRONG.format(url=server.url, staleness=0)) == "True\n"
+    )
+
+
+@pytest.mark.slow
+def test_it_fails_if_copies_miss_the_changes_of_others(server, tmp_path):
+    damage = "redis/_copies.py", "self._remove(number, change)", "pass"
+    assert (
+        output_of_broken_copy(tmp_path, *damage, UNTIL_WRONG.format(url=server.url, staleness=1)) == "True\n"
+    )
