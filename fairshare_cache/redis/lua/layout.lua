@@ -1,5 +1,22 @@
 -- What a shard holds: its two keys, the fields of its hash, and the records in those.
 -- _scripts.py makes a script of each `function script.NAME`, with whatever it uses from any of these files.
+--
+-- INDEX is a sorted set with the ordered lists: keys, tenants, clocks, deadlines, receipts and tags.
+-- DATA is a hash with these fields. Tenants and keys appear only inside fields and members.
+--   layout, migration   The version and the shard count, such as 3/6, and how far any migration has come.
+--   settings, revision  The settings that apply, and their revision.
+--   deployed            The settings that the last deploy opened the name with.
+--   named, a:NUMBER     How many tenants the settings name, and each one's reserve and limit.
+--   shard, counts       The shard's amounts, totals and rooms, and its hits and misses.
+--   t:TENANT, n:TENANT  A tenant's size, clock and counters, and its hits and misses.
+--   E..., v:ID          An entry's record with its signed key and value, which have the second field if long.
+--   p:..., q:...        The place of a proven entry in its tenant's list, and of a newcomer in its doorway.
+--   g:..., h:...        The ghost of a recently evicted key, and the lists by which ghosts are forgotten.
+--   L..., f:FUNCTION    A lease, and a decorated function's number of entries.
+--   c:...               The shard's last 1,024 stores, removals and invalidations, as digests.
+--   r:SENDER            A receipt, from which a repeated request is answered. A process has one for each such
+--                       request that it has had under way at once. It holds no value, and later requests
+--                       remove it once it has been unused for 20 minutes.
 
 local DATA, INDEX = KEYS[1], KEYS[2]
 local LAYOUT, HEADER = ARGV[1], ARGV[2] -- a script's own arguments follow
