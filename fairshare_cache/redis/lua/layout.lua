@@ -7,6 +7,8 @@
 --   settings, revision  The settings that apply, and their revision.
 --   deployed            The settings that the last deploy opened the name with.
 --   named, a:NUMBER     How many tenants the settings name, and each one's reserve and limit.
+--   amendment, origin   The last change to one tenant's amounts, and the revision from which such changes began.
+--   refitting           That tenant, until it has been brought within them.
 --   shard, counts       The shard's amounts, totals and rooms, and its hits and misses.
 --   t:TENANT, n:TENANT  A tenant's size, clock and counters, and its hits and misses.
 --   E..., v:ID          An entry's record with its signed key and value, which have the second field if long.
