@@ -411,6 +411,28 @@ class Store:
             self.repair()
             return action()
 
+    def change_if(self, check: Callable[[], R], apply: Callable[[R], list[Entry]]) -> None:
+        """Like `exclusive`, but `check` may refuse by raising. `apply` returns the entries that it evicts."""
+        self.expire()
+        with self.lock:
+            if self.busy and not self.repair():
+                self.postponed.append(functools.partial(self.change_if, check, apply))
+                return
+            changing = False
+            try:
+                self.busy = True
+                checked = check()
+                changing = True
+                victims = apply(checked)  # held, so that their values are freed outside the lock
+                self.contents.release_victims(victims, None)
+            except BaseException:
+                self.damaged = changing
+                raise
+            finally:
+                self.busy = self.damaged
+            removed, self.contents.removed = self.contents.removed, []
+        self.announce(removed)
+
     def announce(self, removed: list[tuple[Entry, Cause]]) -> None:
         """Do what had to wait for the lock to be released."""
         for listener in self.listeners:

@@ -51,3 +51,10 @@ def test_no_loop_lets_a_signal_leave_a_lock_held():
             if each.opname == "JUMP_BACKWARD" and each.positions.lineno in locked:
                 leaks.add(f"{path.relative_to(package)}:{each.positions.lineno}")
     assert not leaks, " ".join(sorted(leaks))
+
+
+def test_only_compiled_modules_take_a_caches_lock():
+    """When they are compiled it is a `QuickLock`, which Python 3.14's own `with` can leak."""
+    package = Path(fairshare_cache.__file__).parent
+    takers = [path for path in package.rglob("*.py") if "store.lock:" in path.read_text(encoding="utf-8")]
+    assert takers and [path.name for path in takers if not path.with_suffix(".pxd").exists()] == []

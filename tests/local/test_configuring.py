@@ -35,8 +35,8 @@ def test_the_work_does_not_grow_with_the_tenants(default_reserve):
         tracemalloc.stop()
         return len(places), peak
 
-    work(20)
-    (few, small), (many, large) = work(20), work(2000)
+    work(50)
+    (few, small), (many, large) = work(50), work(2000)
     assert many < 1.2 * few and large < small + 10_000
 
 

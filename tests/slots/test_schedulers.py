@@ -267,8 +267,9 @@ def test_a_blocking_caller_on_a_running_loop_goes_beyond_the_bound_with_one_warn
     async def main():
         return use(semaphore), load()
 
-    with semaphore.slot("holder"), pytest.warns(UserWarning, match="beyond the bound") as caught:
-        assert Context().run(anyio.run, main, backend=backend) == (True, 2)
+    with contextlib.ExitStack() as stack, pytest.warns(UserWarning, match="beyond the bound") as caught:
+        Context().run(stack.enter_context, semaphore.slot("holder"))
+        assert anyio.run(main, backend=backend) == (True, 2)
     assert [each.filename for each in caught] == [__file__] and is_idle(semaphore)
 
 
