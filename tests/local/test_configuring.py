@@ -35,8 +35,10 @@ def test_the_work_does_not_grow_with_the_tenants(default_reserve):
         tracemalloc.stop()
         return len(places), peak
 
-    work(50)
-    (few, small), (many, large) = work(50), work(2000)
+    work(20)
+    # The most of a few, since the work takes one of two paths, by which entries were evicted.
+    few, small = map(max, *[work(tenants) for tenants in range(20, 25)])
+    many, large = work(2000)
     assert many < 1.2 * few and large < small + 10_000
 
 

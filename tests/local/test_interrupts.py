@@ -11,7 +11,7 @@ import signal
 
 import pytest
 
-from fairshare_cache import NoRoomError, ReservedCache, reserved_cache
+from fairshare_cache import COMPILED, NoRoomError, ReservedCache, reserved_cache
 from fairshare_cache._local import recording, roster
 
 from ..audit import audit
@@ -150,7 +150,8 @@ def damaged(name):
             OPERATIONS[name](scene)
         return scene
 
-    numbers = [number for number in range(0, 200, 5) if make(number).cache._store.damaged]
+    stride = 1 if COMPILED else 5  # compiled code has few places
+    numbers = [number for number in range(0, 200, stride) if make(number).cache._store.damaged]
     return functools.partial(make, numbers[len(numbers) // 2])
 
 
