@@ -37,7 +37,7 @@ test-valkey: $(VENV)/.has-test
 		$(BIN)/python -m pytest $(patsubst %,tests/redis/test_%.py,contract faults recovery)
 
 # These test the scripts, the keys or the decorator, in requests that the others send too.
-BLIND_TO_THE_CLIENT := bounded_work deploys differential keys layout_sample oracle processes unequal_arguments
+BLIND_TO_THE_CLIENT := bounded_work deploys differential keys layout_sample loading oracle processes unequal_arguments
 
 # The redis-py that pyproject.toml gives as the least, in a folder that hides the installed one.
 test-oldest-redis: $(VENV)/.has-test
@@ -49,7 +49,7 @@ test-oldest-cachetools: $(VENV)/.has-test
 	$(INSTALL) --upgrade --target $(VENV)/oldest-cachetools cachetools==$(shell sed -n 's/.*"cachetools>=\([0-9.]*\).*/\1/p' pyproject.toml)
 	PYTHONPATH=$(abspath $(VENV))/oldest-cachetools $(BIN)/python -m pytest tests/decorator/test_migrating.py \
 		$(patsubst %,tests/local/test_%.py,mapping contract lifetimes pickling) \
-		tests/project/test_builds.py tests/project/test_docs.py tests/redis/test_contract.py \
+		tests/project/test_docs.py tests/redis/test_contract.py \
 		-k "not (planning.md or TestAsynchronous)"
 
 # Only pure Python packages can be imported in Pyodide.

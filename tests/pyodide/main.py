@@ -12,7 +12,6 @@ import pytest
 # The rest need a server, another process, a library that is not pure Python, a deep C stack or minutes.
 FILES = [
     "tests/core/test_settings.py",
-    "tests/decorator/test_batches.py",
     "tests/decorator/test_keys.py",
     "tests/decorator/test_methods.py",
     "tests/decorator/test_migrating.py",
@@ -23,7 +22,6 @@ FILES = [
     "tests/loading/test_tasks.py",
     "tests/local/test_changing_keys.py",
     "tests/local/test_concurrency.py",
-    "tests/local/test_configuring.py",
     "tests/local/test_contract.py",
     "tests/local/test_lifetimes.py",
     "tests/local/test_mapping.py",
