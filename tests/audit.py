@@ -4,7 +4,7 @@ from collections import Counter
 
 import pytest
 
-from fairshare_cache._local.roster import DEPARTED_KEPT
+from fairshare_cache._core.stats import IDLE_TENANTS_KEPT
 
 
 def is_changing(cache):
@@ -37,7 +37,7 @@ def audit_store(store):
     assert policy.protected == sum(min(tenant.size, tenant.fixed) for tenant in tenants)
     assert roster.reserved >= sum(tenant.fixed for tenant in tenants)  # and those of tenants that changed
     assert contents.deadlines.live == sum(entry.deadline is not None for entry in entries)
-    assert len(roster.departed) <= DEPARTED_KEPT
+    assert len(roster.departed) <= IDLE_TENANTS_KEPT
     for function, count in Counter(entry.scope.function for entry in entries if entry.scope).items():
         assert function.entries == count
         assert set(function.due or ()) <= set(entries)

@@ -25,6 +25,14 @@ Key: TypeAlias = tuple[Any, ...]
 Code: TypeAlias = tuple[str, dict[str, Any]]
 """Source for a part of a wrapper, and the values that it names as `$name`."""
 
+MAKE_HASHABLE: Final = """\
+    try:
+        $hash($key)
+    except $TypeError:
+        $key = $freeze($key)
+"""
+"""Lines for such source. They need the values `hash` and `TypeError`."""
+
 StandIn: TypeAlias = Callable[[Any], object]
 """Given a part of a key that has no stable encoding, returns one that has, or `UNSET`."""
 

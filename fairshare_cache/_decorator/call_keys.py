@@ -12,7 +12,7 @@ from dataclasses import dataclass
 from inspect import Parameter
 from typing import Any, Final
 
-from .._core.backend import Code, Key, UnstableKeyError
+from .._core.backend import MAKE_HASHABLE, Code, Key, UnstableKeyError
 from .._core.errors import TenantError
 from .._core.mapping import UNSET
 from .._core.subclasses import UnkeyableError, warn_once
@@ -34,12 +34,6 @@ _EACH_ITEM: Final = """\
         {name} = $item
 {item_lines}\
     return $found, $missing
-"""
-_MAKE_HASHABLE: Final = """\
-    try:
-        $hash($key)
-    except $TypeError:
-        $key = $freeze($key)
 """
 _REFUSE_SAME_KEY: Final = """\
     if $items_by_key.setdefault($key, $item) is not $item and $key[0] is not None:
@@ -238,7 +232,7 @@ class _KeyRecipe:
         self.source.provide(
             freeze=KeyFreezer(title, self.labels, defaults, options.typed), hash=hash, TypeError=TypeError
         )
-        self.key_of: Callable[..., Key] = self.source.define(f"{self.lines}{_MAKE_HASHABLE}    return $key\n")
+        self.key_of: Callable[..., Key] = self.source.define(f"{self.lines}{MAKE_HASHABLE}    return $key\n")
         self.tags = self._tags(options.tags)
 
     @functools.cached_property
@@ -247,11 +241,11 @@ class _KeyRecipe:
 
     @functools.cached_property
     def keys_of_items(self) -> Callable[..., Any]:
-        return self._for_each_item(_OR_SKIP_ITEM.format(lines=_indented(self._item_lines + _MAKE_HASHABLE)))
+        return self._for_each_item(_OR_SKIP_ITEM.format(lines=_indented(self._item_lines + MAKE_HASHABLE)))
 
     def look_up_items(self, hit: Code) -> Callable[..., Any]:
         self.source.provide(**hit[1])
-        check = _MAKE_HASHABLE + _REFUSE_SAME_KEY if self._has_custom_key else ""
+        check = MAKE_HASHABLE + _REFUSE_SAME_KEY if self._has_custom_key else ""
         lines = re.sub(r"(?m)^( +)return (.+)$", r"\1$found[$item] = \2\n\1continue", hit[0])
         return self._for_each_item(
             f"{self._item_lines}{check}{lines}    $missing.append(($item, $key, {self.tags}))\n"

@@ -1,13 +1,12 @@
 """Turning every decorated function's caching off. Their code is swapped, so that hits never have to ask."""
 
 import contextlib
-import threading
 import weakref
 from collections.abc import Callable, Iterator
 from types import CodeType
 from typing import Any
 
-from .._core.process import after_fork
+from .._core.process import after_fork, bare_lock
 
 
 class _Switch:
@@ -31,7 +30,7 @@ class _Switch:
 
 _switches: weakref.WeakSet[_Switch] = weakref.WeakSet()
 _blocks: set[object] = set()  # the `disabled` blocks that are open, in any thread
-_lock = threading.RLock()
+_lock = bare_lock()
 
 
 def register(wrapper: Any, define_disabled: Callable[[], Any]) -> None:
@@ -64,4 +63,4 @@ def _turn_all() -> None:
 @after_fork
 def _start_afresh() -> None:
     global _lock
-    _lock = threading.RLock()
+    _lock = bare_lock()

@@ -3,7 +3,7 @@
 import math
 from collections import OrderedDict
 from collections.abc import Hashable, Mapping
-from typing import Any, Final
+from typing import Any
 
 from .._core.keys import Pin, holds_still, pinned, settled, unpinned
 from .._core.shares import UNNAMED, Shares, Terms, plain_number
@@ -12,8 +12,6 @@ from .._core.tenancy import Lookalikes, hashable_tenant
 from .._policy.equal_share import EqualShare
 from .._policy.policy import Policy
 from .._policy.records import COUNTERS, NO_RESERVE, Reserve, Tenant
-
-DEPARTED_KEPT: Final = IDLE_TENANTS_KEPT
 
 
 class Roster:
@@ -236,7 +234,7 @@ class Roster:
         tenant.limit = self.shares.default_limit
 
     def _forget_oldest(self) -> None:
-        while len(self.departed) > DEPARTED_KEPT:
+        while len(self.departed) > IDLE_TENANTS_KEPT:
             self.forget(next(iter(self.departed)))
 
 

@@ -18,6 +18,7 @@ from .._core.backend import (
     FAIL,
     HIT,
     LEAD,
+    MAKE_HASHABLE,
     NEW,
     PUT_OFF,
     STALE,
@@ -53,13 +54,6 @@ _UNUSABLE: Final = (RedisError, LaterLayoutError)
 _REFRESH_ENDINGS: Final = {DISCARD: b"rejected", FAIL: b"failed", PUT_OFF: b"put off", STORE: b"put off"}
 # How a claim comes to the server. The first three are as in lookup.lua.
 _UNQUEUED, _QUEUED, _QUEUED_TO_REFRESH, _ONLY_LOOKING = range(4)
-
-_FREEZE: Final = """\
-    try:
-        $hash($key)
-    except $TypeError:
-        $key = $freeze($key)
-"""
 
 
 class RedisEntries(Entries):
@@ -139,7 +133,7 @@ class RedisEntries(Entries):
         return bool(monotonic() < ticket.old_until)
 
     def hit_code(self) -> Code:
-        return _FREEZE, {"hash": hash, "TypeError": TypeError}
+        return MAKE_HASHABLE, {"hash": hash, "TypeError": TypeError}
 
     def instance_code(self) -> Code:
         return "$identify({0})", {"identify": self._identify}

@@ -128,7 +128,7 @@ OPERATIONS = STORES | REMOVALS
 
 @pytest.fixture(autouse=True)
 def forget_tenants_early(monkeypatch):
-    monkeypatch.setattr(roster, "DEPARTED_KEPT", 1)
+    monkeypatch.setattr(roster, "IDLE_TENANTS_KEPT", 1)
 
 
 @pytest.mark.parametrize("name", OPERATIONS)

@@ -13,7 +13,7 @@ import cachetools
 import pytest
 
 from fairshare_cache import SHARED, Cause, ReservedCache, reserved_cache
-from fairshare_cache._local.roster import DEPARTED_KEPT
+from fairshare_cache._core.stats import IDLE_TENANTS_KEPT
 from fairshare_cache.simulate import read_trace
 
 from ..support import PATIENCE, Value, fill, in_thread, request
@@ -259,8 +259,8 @@ def test_bookkeeping_is_bounded_with_one_tenant_per_key(options):
         if options.get("default_limit") and key % 2:
             del cache[key]
     assert -1 in cache.tenant_stats()
-    assert len(cache.tenant_stats()) <= DEPARTED_KEPT + 21
-    assert len(cache._store.policy.rooms.proven[0].clocks) <= 3 * DEPARTED_KEPT
+    assert len(cache.tenant_stats()) <= IDLE_TENANTS_KEPT + 21
+    assert len(cache._store.policy.rooms.proven[0].clocks) <= 3 * IDLE_TENANTS_KEPT
     assert (cache.stats().hits, cache.stats().misses) == (20_000, 10_000)
 
 
