@@ -414,6 +414,7 @@ def read(tenant):
     assert cache[tenant, 0] + cache[tenant, 0] + cache[tenant, 0] == 0
 
 async def main():
+    asyncio.get_running_loop().slow_callback_duration = 1000  # or a busy machine would write to stderr
     client = redis.asyncio.Redis.from_url({url!r})
     cache = AsyncRedisReservedCache(client, "test", 100, **{options})
     assert [await cache["async", 0] for _ in range(3)]
